@@ -1,0 +1,1 @@
+//! The Re Distinto coordinator: directory, placement, locks and scheduling.

@@ -1,0 +1,1 @@
+//! The async client and ESI script runner of Re Distinto.

@@ -1,0 +1,1 @@
+//! The gRPC API and the key and error vocabulary of Re Distinto.

@@ -1,0 +1,3 @@
+//! The `redistinto` binary.
+
+fn main() {}
