@@ -1,1 +1,41 @@
-//! The gRPC API and the key and error vocabulary of Re Distinto.
+//! The gRPC API of Re Distinto, and the key and error vocabulary that all its parts share.
+
+pub mod dial;
+mod error;
+mod json;
+pub mod key;
+pub mod wire;
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+pub use error::{Code, Error};
+pub use generated::{link::v1 as link, v1};
+
+#[allow(missing_docs, clippy::large_enum_variant)]
+mod generated {
+    /// The public API, package `redistinto.v1`.
+    pub mod v1 {
+        tonic::include_proto!("redistinto.v1");
+    }
+    pub mod link {
+        /// What the coordinator and its instances say to each other.
+        pub mod v1 {
+            tonic::include_proto!("redistinto.link.v1");
+        }
+    }
+}
+
+/// The encoded `FileDescriptorSet` of every service, for reflection.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// The most statements that a script may have sent and not yet seen executed.
+pub const SCRIPT_WINDOW_STATEMENTS: usize = 4096;
+
+/// The most bytes of keys and values among them, unless there is only one.
+pub const SCRIPT_WINDOW_BYTES: usize = 4 << 20;
+
+/// The present time in the unit of deadlines: milliseconds since 1970.
+pub fn unix_millis() -> u64 {
+    let since = SystemTime::now().duration_since(UNIX_EPOCH);
+    since.map_or(0, |time| time.as_millis() as u64)
+}

@@ -1,0 +1,55 @@
+//! Compiles the `.proto` files with `protox`, so that building needs no `protoc`.
+
+use std::{env, error::Error, fs, path::PathBuf};
+
+use prost::Message;
+
+const FILES: [&str; 5] = [
+    "redistinto/v1/common.proto",
+    "redistinto/v1/values.proto",
+    "redistinto/v1/scripts.proto",
+    "redistinto/v1/admin.proto",
+    "redistinto/link/v1/link.proto",
+];
+
+/// Messages whose JSON form is their fields. `Holder` and `Cycle` have their own.
+const AS_JSON: &str = "Error CompactReport Compaction DumpReport Dumped ClusterMap InstanceMap \
+    PlacedValue InstanceList Instance Usage Retired KeyStatus LockStatus ScriptList ScriptInfo \
+    Paused DeadlockList";
+
+/// Fields whose JSON form differs from their protobuf form.
+const JSON_FIELDS: [(&str, &str); 4] = [
+    ("InstanceMap.instance Instance.usage", "flatten"),
+    (
+        "PlacedValue.key PlacedValue.preview KeyStatus.key LockStatus.key",
+        r#"serialize_with = "crate::json::text""#,
+    ),
+    (
+        "KeyStatus.value ScriptInfo.waiting_for",
+        r#"serialize_with = "crate::json::optional_text""#,
+    ),
+    (
+        "ScriptInfo.holds",
+        r#"serialize_with = "crate::json::texts""#,
+    ),
+];
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let descriptors = protox::compile(FILES, ["proto"])?;
+    let out = PathBuf::from(env::var("OUT_DIR")?);
+    fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
+
+    let mut builder = tonic_prost_build::configure().bytes(".");
+    for message in AS_JSON.split_whitespace() {
+        let path = format!(".redistinto.v1.{message}");
+        builder = builder.type_attribute(path, "#[derive(serde::Serialize)]");
+    }
+    for (fields, form) in JSON_FIELDS {
+        for field in fields.split_whitespace() {
+            let path = format!(".redistinto.v1.{field}");
+            builder = builder.field_attribute(path, format!("#[serde({form})]"));
+        }
+    }
+    Ok(builder.compile_fds(descriptors)?)
+}

@@ -1,0 +1,216 @@
+//! Reaching the serving coordinator: its addresses, the token and TLS.
+
+use std::{fmt, time::Duration};
+
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use tonic::{
+    Request, Status,
+    metadata::AsciiMetadataValue,
+    service::{Interceptor, interceptor::InterceptedService},
+    transport::{Certificate, Channel, ClientTlsConfig, Endpoint},
+};
+
+use crate::{
+    Code, Error,
+    error::root_cause,
+    v1::{self, discovery_client::DiscoveryClient},
+};
+
+/// Where a coordinator listens unless told otherwise.
+pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7380";
+
+/// The HTTP/2 window of one stream: wide enough to keep many batches in flight.
+pub const STREAM_WINDOW: u32 = 4 << 20;
+
+/// The HTTP/2 window of a connection. A few streams that nobody reads do not fill it.
+pub const CONNECTION_WINDOW: u32 = 32 << 20;
+
+/// The largest HTTP/2 frame, so that a batch usually takes one.
+pub const FRAME_SIZE: u32 = 1 << 20;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// A secret that grants a role. It never shows in debug output.
+#[derive(Clone)]
+pub struct Token(String);
+
+impl Token {
+    /// Takes a token without the white space around it, as a file may have it.
+    pub fn new(text: &str) -> Result<Self, Error> {
+        let text = text.trim_start_matches('\u{feff}').trim();
+        if !(1..=512).contains(&text.len()) || !text.bytes().all(|b| b.is_ascii_graphic()) {
+            return Err(Code::Syntax.error("a token is 1 to 512 ASCII characters without spaces"));
+        }
+        Ok(Self(text.into()))
+    }
+
+    /// The secret itself.
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Token(…)")
+    }
+}
+
+/// How to verify a coordinator that speaks TLS.
+#[derive(Clone, Debug)]
+pub struct Tls {
+    /// The certificates to trust, as PEM.
+    pub authority: Vec<u8>,
+    /// The name to expect in its certificate, if not the host of its address.
+    pub server_name: Option<String>,
+}
+
+/// A cluster to dial.
+#[derive(Clone, Debug)]
+pub struct Target {
+    /// `host:port` of the coordinator and of its standbys.
+    pub addresses: Vec<String>,
+    /// The token to present.
+    pub token: Option<Token>,
+    /// Present if the cluster speaks TLS.
+    pub tls: Option<Tls>,
+}
+
+/// Adds the token to each call.
+#[derive(Clone)]
+pub struct Credentials(Option<AsciiMetadataValue>);
+
+impl Interceptor for Credentials {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        if let Some(value) = &self.0 {
+            request
+                .metadata_mut()
+                .insert("authorization", value.clone());
+        }
+        Ok(request)
+    }
+}
+
+/// What the generated clients are made from.
+pub type Connection = InterceptedService<Channel, Credentials>;
+
+/// A connection to the coordinator that serves.
+#[derive(Clone)]
+pub struct Leader {
+    /// The address that answered.
+    pub address: String,
+    /// Its epoch and limits.
+    pub identity: v1::Identity,
+    /// The open connection.
+    pub connection: Connection,
+}
+
+impl Target {
+    /// A cluster at `host:port[,host:port...]`, with no token and no TLS.
+    pub fn new(addresses: &str) -> Self {
+        let addresses = addresses.split(',').map(str::trim);
+        Self {
+            addresses: addresses
+                .filter(|a| !a.is_empty())
+                .map(Into::into)
+                .collect(),
+            token: None,
+            tls: None,
+        }
+    }
+
+    /// Tries all addresses at once, and takes the one that serves.
+    ///
+    /// With `patience`, the connection is pinged, and fails once the coordinator has been silent
+    /// for that long. Leave it out where this side's own thread can be busy for longer.
+    pub async fn find_leader(&self, patience: Option<Duration>) -> Result<Leader, Error> {
+        let attempts = self.addresses.iter();
+        let mut attempts: FuturesUnordered<_> = attempts
+            .map(|address| self.connect(address, patience))
+            .collect();
+        let mut failures = Vec::new();
+        while let Some(attempt) = attempts.next().await {
+            match attempt {
+                Ok(leader) => return Ok(leader),
+                Err(error) if error.code == Code::Unreachable => failures.push(error.message),
+                Err(error) => return Err(error),
+            }
+        }
+        if failures.is_empty() {
+            return Err(Code::Syntax.error("--coordinator needs an address, as host:port"));
+        }
+        Err(Code::Unreachable.error(format!(
+            "{}; start a cluster with `redistinto up`, or check --coordinator",
+            failures.join("; ")
+        )))
+    }
+
+    /// Opens a new connection to one address, if the coordinator there serves.
+    pub async fn connect(
+        &self,
+        address: &str,
+        patience: Option<Duration>,
+    ) -> Result<Leader, Error> {
+        let endpoint = self.endpoint(address, patience)?;
+        let attempt = async {
+            let channel = (endpoint.connect().await)
+                .map_err(|error| root_cause(&error).unwrap_or_else(|| error.to_string()))?;
+            let mut discovery = DiscoveryClient::new(channel.clone());
+            let identity = discovery.identify(v1::IdentifyRequest {}).await;
+            Ok(Leader {
+                address: address.into(),
+                identity: identity.map_err(|s| Error::from(s).message)?.into_inner(),
+                connection: InterceptedService::new(channel, self.credentials()),
+            })
+        };
+        let outcome = tokio::time::timeout(CONNECT_TIMEOUT, attempt).await;
+        outcome
+            .unwrap_or_else(|_| Err("it does not answer".to_string()))
+            .map_err(|cause| {
+                Code::Unreachable.error(format!("cannot reach a coordinator at {address}: {cause}"))
+            })
+    }
+
+    fn endpoint(&self, address: &str, patience: Option<Duration>) -> Result<Endpoint, Error> {
+        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        let mut endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
+            .ok()
+            .filter(|endpoint| endpoint.uri().port().is_some())
+            .ok_or_else(|| {
+                Code::Syntax.error(format!(
+                    "{address:?} is not an address; write host:port, such as {DEFAULT_ADDRESS}"
+                ))
+            })?
+            .tcp_nodelay(true)
+            .connect_timeout(CONNECT_TIMEOUT)
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .max_frame_size(FRAME_SIZE);
+        if let Some(patience) = patience {
+            endpoint = endpoint
+                .http2_keep_alive_interval(patience / 4)
+                .keep_alive_timeout(patience * 3 / 4);
+        }
+        let Some(tls) = &self.tls else {
+            return Ok(endpoint);
+        };
+        let mut config =
+            ClientTlsConfig::new().ca_certificate(Certificate::from_pem(&tls.authority));
+        if let Some(name) = &tls.server_name {
+            config = config.domain_name(name);
+        }
+        endpoint.tls_config(config).map_err(|error| {
+            let cause = root_cause(&error).unwrap_or_else(|| error.to_string());
+            Code::Syntax.error(format!("the TLS settings cannot be used: {cause}"))
+        })
+    }
+
+    fn credentials(&self) -> Credentials {
+        let header = |token: &Token| {
+            let mut value: AsciiMetadataValue = format!("Bearer {}", token.0).parse().ok()?;
+            value.set_sensitive(true);
+            Some(value)
+        };
+        Credentials(self.token.as_ref().and_then(header))
+    }
+}

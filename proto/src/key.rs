@@ -1,0 +1,99 @@
+//! What a key is, and how keys and values are shown as text.
+
+use std::{borrow::Cow, fmt::Write};
+
+use crate::{Code, Error};
+
+/// The default of `--max-key-length`.
+pub const DEFAULT_MAX_LENGTH: usize = 40;
+
+/// The most that `--max-key-length` can be.
+pub const HIGHEST_MAX_LENGTH: usize = 250;
+
+/// A key's length: its characters, or its bytes where it is not UTF-8.
+pub fn length(key: &[u8]) -> usize {
+    str::from_utf8(key).map_or(key.len(), |text| text.chars().count())
+}
+
+/// Refuses a key that is longer than `max_length`.
+#[inline]
+pub fn check(key: &[u8], max_length: usize) -> Result<(), Error> {
+    if key.len() <= max_length || length(key) <= max_length {
+        return Ok(());
+    }
+    Err(Code::KeyTooLong.error(format!(
+        "key {} has {} characters and the limit is {max_length}; shorten it, or raise \
+         --max-key-length (up to {HIGHEST_MAX_LENGTH})",
+        quoted(key),
+        length(key),
+    )))
+}
+
+/// Bytes as text for JSON: UTF-8 stays as it is, and any other byte becomes `\xNN`.
+pub fn text(bytes: &[u8]) -> Cow<'_, str> {
+    escape(bytes, |_| false)
+}
+
+/// Bytes as one line that is safe on a terminal and in a log: as [`text`], with control and
+/// direction characters escaped too.
+pub fn printable(bytes: &[u8]) -> Cow<'_, str> {
+    escape(bytes, |c| {
+        c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    })
+}
+
+/// Bytes for a message: [`printable`], in quotes, and cut short if long.
+pub fn quoted(bytes: &[u8]) -> String {
+    const SHOWN: usize = 64;
+    let text = printable(&bytes[..bytes.len().min(4 * (SHOWN + 1))]);
+    match text.char_indices().nth(SHOWN) {
+        Some((end, _)) => format!("'{}…'", &text[..end]),
+        None => format!("'{text}'"),
+    }
+}
+
+fn escape(bytes: &[u8], unsafe_char: impl Fn(char) -> bool) -> Cow<'_, str> {
+    if let Ok(text) = str::from_utf8(bytes)
+        && !text.contains(&unsafe_char)
+    {
+        return text.into();
+    }
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            if unsafe_char(c) {
+                text.extend(c.escape_default());
+            } else {
+                text.push(c);
+            }
+        }
+        for byte in chunk.invalid() {
+            let _ = write!(text, "\\x{byte:02x}");
+        }
+    }
+    text.into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counts_characters_or_else_bytes() {
+        assert_eq!(check("🦀".repeat(40).as_bytes(), 40), Ok(()));
+        assert_eq!(check(&[0xff; 40], 40), Ok(()));
+        for long in ["🦀".repeat(41).into_bytes(), vec![0xff; 41]] {
+            let error = check(&long, 40).unwrap_err();
+            assert_eq!(error.code, Code::KeyTooLong);
+            assert!(error.message.contains("has 41 characters"));
+            assert!(error.message.contains("--max-key-length"));
+        }
+    }
+
+    #[test]
+    fn shows_any_bytes_as_harmless_text() {
+        assert_eq!(text(b"a\n\xff"), "a\n\\xff");
+        assert_eq!(printable("ñ\x1b[2J\n".as_bytes()), "ñ\\u{1b}[2J\\n");
+        assert_eq!(quoted(&[b'x'; 900]), format!("'{}…'", "x".repeat(64)));
+    }
+}
