@@ -1,1 +1,37 @@
-//! The entry store of Re Distinto: replacement, expiry and compaction in flat memory.
+//! The store of one Re Distinto instance: entries, index, replacement, expiry and compaction.
+//!
+//! Nothing here does I/O or reads a clock. The time is an argument, and what readers need lives in
+//! one flat mapping that another process can map read-only.
+//!
+//! ```
+//! use redistinto_store::{Geometry, Policy, Store, Timestamp, Value};
+//!
+//! let geometry = Geometry { entries: 8, entry_size: 10, max_key_length: 40 };
+//! let mut store = Store::new(geometry, Policy::default(), 7)?;
+//! let (key, now) = (store.key(b"greeting"), Timestamp(0));
+//! store.write(key, Value::plain(b"good morning"), now)?;
+//!
+//! let slot = store.find(key, now).expect("just written");
+//! assert_eq!(store.value(slot).bytes, b"good morning");
+//! assert_eq!(store.span(slot).entries, 2);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod bitmap;
+mod free_runs;
+mod geometry;
+mod memory;
+mod policy;
+mod ranking;
+mod removals;
+mod replacement;
+mod store;
+mod table;
+mod value;
+
+pub use geometry::{Entry, Geometry, SetupError, Span};
+pub use policy::{LARGE_STORE_ENTRIES, Policy, Replace, Replacement, UnknownChoice};
+pub use removals::{Cause, Removal};
+pub use store::{Compaction, Cursor, Refusal, Store, Usage, Written};
+pub use table::{Key, KeyHash, Slot};
+pub use value::{Timestamp, Value};

@@ -1,0 +1,164 @@
+//! Typed arrays over mapped memory, whose pages cost nothing until they are touched.
+//! All of the crate's `unsafe` is here.
+#![allow(unsafe_code)]
+
+use std::{
+    io,
+    marker::PhantomData,
+    ops::{Deref, DerefMut},
+    slice,
+    sync::{Arc, atomic::AtomicU32},
+};
+
+use memmap2::{MmapMut, MmapOptions, MmapRaw};
+
+use crate::table::{Chunk, Header, Record};
+
+/// A type that can be laid over mapped memory.
+///
+/// # Safety
+///
+/// Every bit pattern must be a valid value, and the type must own nothing.
+pub(crate) unsafe trait Plain: Send + Sync {}
+
+// SAFETY: an integer.
+unsafe impl Plain for u8 {}
+// SAFETY: an integer.
+unsafe impl Plain for u32 {}
+// SAFETY: an integer.
+unsafe impl Plain for u64 {}
+// SAFETY: has the representation of an integer.
+unsafe impl Plain for AtomicU32 {}
+// SAFETY: an array adds no constraint to its items.
+unsafe impl<T: Plain, const N: usize> Plain for [T; N] {}
+// SAFETY: `repr(C)`, with integer fields only.
+unsafe impl Plain for Record {}
+// SAFETY: `repr(C)`, with integer fields only.
+unsafe impl Plain for Chunk {}
+// SAFETY: `repr(C)`, with atomic integer fields only.
+unsafe impl Plain for Header {}
+
+/// Where an array of `T` lies in a mapping.
+pub(crate) struct Section<T> {
+    offset: usize,
+    len: usize,
+    item: PhantomData<T>,
+}
+
+impl<T> Section<T> {
+    /// Keeps sections on cache lines of their own, and suits every item type.
+    const ALIGNMENT: usize = 128;
+
+    /// Appends `len` items to a mapping that has `size` bytes so far.
+    pub(crate) fn append(size: &mut usize, len: usize) -> Self {
+        let section = Self {
+            offset: size.next_multiple_of(Self::ALIGNMENT),
+            len,
+            item: PhantomData,
+        };
+        *size = section.end();
+        section
+    }
+
+    fn end(&self) -> usize {
+        self.offset
+            .saturating_add(self.len.saturating_mul(size_of::<T>()))
+    }
+
+    /// The address of the first item, if the section lies within `mapping` and is aligned.
+    fn locate(&self, mapping: &MmapRaw) -> Option<*mut T> {
+        let start = mapping.as_mut_ptr().wrapping_add(self.offset).cast::<T>();
+        (self.end() <= mapping.len() && start.is_aligned()).then_some(start)
+    }
+}
+
+/// Reserves zeroed address space without committing memory to it.
+pub(crate) fn anonymous(bytes: usize) -> io::Result<MmapMut> {
+    MmapOptions::new()
+        .len(bytes.max(1))
+        .no_reserve_swap()
+        .map_anon()
+}
+
+/// Cuts a writable mapping into columns that do not overlap.
+pub(crate) struct Cutter {
+    mapping: Arc<MmapRaw>,
+    taken: usize,
+}
+
+impl Cutter {
+    pub(crate) fn new(mapping: MmapMut) -> Self {
+        Self {
+            mapping: Arc::new(mapping.into()),
+            taken: 0,
+        }
+    }
+
+    /// Sections must be cut in the order in which they lie.
+    pub(crate) fn cut<T: Plain>(&mut self, section: &Section<T>) -> io::Result<Column<T>> {
+        assert!(section.offset >= self.taken, "columns must not overlap");
+        self.taken = section.end();
+        let start = section
+            .locate(&self.mapping)
+            .ok_or_else(|| io::Error::other("the mapping is too small for the store"))?;
+        Ok(Column {
+            start,
+            len: section.len,
+            _mapping: Arc::clone(&self.mapping),
+        })
+    }
+}
+
+/// An array in mapped memory, of which this is the only writer.
+pub(crate) struct Column<T> {
+    start: *mut T,
+    len: usize,
+    _mapping: Arc<MmapRaw>,
+}
+
+// SAFETY: a column owns its items as a `Box<[T]>` does, and `Plain` items are `Send`.
+unsafe impl<T: Plain> Send for Column<T> {}
+// SAFETY: a shared column hands out shared references only, and `Plain` items are `Sync`.
+unsafe impl<T: Plain> Sync for Column<T> {}
+
+impl<T: Plain> Column<T> {
+    /// `len` zeroed items in a private mapping of their own.
+    pub(crate) fn zeroed(len: usize) -> io::Result<Self> {
+        let mut size = 0;
+        let section = Section::append(&mut size, len);
+        Cutter::new(anonymous(size)?).cut(&section)
+    }
+
+    /// Asks the processor to start loading an item. Any index is allowed.
+    #[inline]
+    pub(crate) fn prefetch(&self, index: usize) {
+        let address = self.start.wrapping_add(index);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch is a hint that never faults, and SSE is part of x86-64.
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T0>(address.cast());
+        }
+        #[cfg(not(target_arch = "x86_64"))]
+        let _ = address;
+    }
+}
+
+impl<T: Plain> Deref for Column<T> {
+    type Target = [T];
+
+    #[inline]
+    fn deref(&self) -> &[T] {
+        // SAFETY: `Cutter::cut` checked bounds and alignment, the mapping lives as long as `self`,
+        // any bits are a valid `T`, and no other column covers these bytes.
+        unsafe { slice::from_raw_parts(self.start, self.len) }
+    }
+}
+
+impl<T: Plain> DerefMut for Column<T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [T] {
+        // SAFETY: as in `deref`. The mapping is writable, and `&mut self` excludes other borrows.
+        unsafe { slice::from_raw_parts_mut(self.start, self.len) }
+    }
+}

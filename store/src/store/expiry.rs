@@ -1,0 +1,55 @@
+//! Deadlines, kept in order so that reclaiming never searches.
+
+use super::Store;
+use crate::{Cause, Slot, Timestamp, ranking::UNRANKED, replacement::urgency};
+
+impl Store {
+    /// Gives the value in `slot` another deadline, or none. This is no reference.
+    pub fn set_deadline(&mut self, slot: Slot, deadline: Option<Timestamp>) {
+        let old = self.table.deadline(slot);
+        if old != deadline {
+            self.table.set_deadline(slot, deadline);
+            self.schedule(slot, old, deadline);
+            self.victims.reschedule(&self.candidate(slot));
+            self.mark_changed(slot);
+        }
+    }
+
+    /// Whether a value has expired and has not been reclaimed yet.
+    #[inline]
+    pub fn has_expired(&self, now: Timestamp) -> bool {
+        self.expiring.highest() >= urgency(Some(now))
+    }
+
+    /// Reclaims up to `limit` expired values, the earliest deadline first, and says how many.
+    pub fn reclaim_expired(&mut self, now: Timestamp, limit: usize) -> usize {
+        (0..limit).take_while(|_| self.reclaim_one(now)).count()
+    }
+
+    #[inline]
+    pub(super) fn reclaim_one(&mut self, now: Timestamp) -> bool {
+        if self.has_expired(now)
+            && let Some(slot) = self.expiring.winner(0).and_then(Slot::new)
+        {
+            self.remove(slot, Cause::Expired);
+            return true;
+        }
+        false
+    }
+
+    #[inline]
+    pub(super) fn schedule(&mut self, slot: Slot, old: Option<Timestamp>, new: Option<Timestamp>) {
+        if old != new {
+            self.expiring.set(
+                slot.number(),
+                if new.is_some() {
+                    urgency(new)
+                } else {
+                    UNRANKED
+                },
+            );
+            self.counts.expiring += u32::from(new.is_some());
+            self.counts.expiring -= u32::from(old.is_some());
+        }
+    }
+}

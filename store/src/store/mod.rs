@@ -1,0 +1,287 @@
+//! The store: ties the table to the indexes that placement, replacement, expiry and dumps ask.
+
+mod compaction;
+mod expiry;
+mod scan;
+mod write;
+
+use std::sync::atomic::Ordering::Release;
+
+use memmap2::MmapMut;
+
+pub use self::{
+    compaction::Compaction,
+    scan::Cursor,
+    write::{Refusal, Written},
+};
+use crate::{
+    Cause, Entry, Geometry, Key, KeyHash, Policy, Removal, SetupError, Slot, Span, Timestamp,
+    Value,
+    bitmap::Bitmap,
+    free_runs::FreeRuns,
+    memory::{self, Column},
+    ranking::Ranking,
+    removals::Removals,
+    replacement::{Candidate, Victims},
+    table::{Record, Table, layout::Layout},
+};
+
+/// Keys and their values, in a fixed number of entries.
+///
+/// A [`Slot`] that a method returns is good until its key leaves the store, which any method that
+/// is given the time may cause. Keys that leave are queued for [`Store::drain_removals`].
+pub struct Store {
+    geometry: Geometry,
+    policy: Policy,
+    headroom: u32,
+    table: Table,
+    free: FreeRuns,
+    /// The entries at which a value starts, and for those the value's slot.
+    firsts: Bitmap,
+    owners: Column<u32>,
+    victims: Victims,
+    pointer: Entry,
+    /// By slot: the urgency of each deadline, the slots in use, and those changed since dumped.
+    expiring: Ranking,
+    live: Bitmap,
+    changed: Bitmap,
+    removals: Removals,
+    /// The fields that [`Store::usage`] does not derive.
+    counts: Usage,
+}
+
+/// How full a store is, and what it has done.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// The values held, expired ones included until they are reclaimed.
+    pub values: u32,
+    /// Those of them that are pinned.
+    pub pinned: u32,
+    /// Those of them that have a deadline.
+    pub expiring: u32,
+    /// Those of them that changed since they were last marked as dumped.
+    pub changed: u32,
+    /// The bytes in all values.
+    pub value_bytes: u64,
+    /// The entries that no value takes.
+    pub free_entries: u32,
+    /// The runs that the free entries lie in.
+    pub free_runs: u32,
+    /// Where the circular search for a victim starts.
+    pub pointer: Entry,
+    /// The victims so far.
+    pub replacements: u64,
+    /// The expired values reclaimed so far.
+    pub expirations: u64,
+    /// The compactions so far, even those with nothing to move.
+    pub compactions: u64,
+    /// The entries that compactions and local slides have moved.
+    pub entries_moved: u64,
+}
+
+impl Store {
+    /// An empty store in private memory. `seed` keys the hash, and should be unpredictable.
+    pub fn new(geometry: Geometry, policy: Policy, seed: u64) -> Result<Self, SetupError> {
+        Self::in_mapping(
+            memory::anonymous(Self::mapping_size(geometry)?)?,
+            geometry,
+            policy,
+            seed,
+        )
+    }
+
+    /// The bytes that [`Store::in_mapping`] needs.
+    pub fn mapping_size(geometry: Geometry) -> Result<usize, SetupError> {
+        geometry.validate()?;
+        Ok(Layout::of(geometry).size)
+    }
+
+    /// An empty store in a zeroed `mapping`, which other processes may map read-only.
+    pub fn in_mapping(
+        mapping: MmapMut,
+        geometry: Geometry,
+        policy: Policy,
+        seed: u64,
+    ) -> Result<Self, SetupError> {
+        geometry.validate()?;
+        policy.validate()?;
+        let entries = geometry.entries as usize;
+        Ok(Self {
+            geometry,
+            policy,
+            headroom: policy.headroom_entries(geometry.entries),
+            table: Table::new(mapping, geometry, seed)?,
+            free: FreeRuns::new(geometry.entries)?,
+            firsts: Bitmap::new(entries)?,
+            owners: Column::zeroed(entries)?,
+            victims: Victims::new(policy, geometry.entries)?,
+            pointer: Entry(0),
+            expiring: Ranking::new(entries + 1)?,
+            live: Bitmap::new(entries + 1)?,
+            changed: Bitmap::new(entries + 1)?,
+            removals: Removals::default(),
+            counts: Usage::default(),
+        })
+    }
+
+    /// The dimensions that the store was created with.
+    pub fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    /// The policy that the store was created with.
+    pub fn policy(&self) -> Policy {
+        self.policy
+    }
+
+    /// The current counts.
+    pub fn usage(&self) -> Usage {
+        Usage {
+            values: self.table.len(),
+            free_entries: self.free.total(),
+            free_runs: self.free.count(),
+            pointer: self.pointer,
+            ..self.counts
+        }
+    }
+
+    /// Tells readers of the mapping that they may trust it until `time`. At first they may not.
+    pub fn vouch_until(&self, time: Timestamp) {
+        self.table.header().valid_until.store(time.0, Release);
+    }
+
+    /// Hashes a key for use with this store.
+    #[inline]
+    pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        self.table.key(bytes)
+    }
+
+    /// Starts loading what look-ups of a few dozen keys will read, so that the misses overlap.
+    pub fn prefetch(&self, hashes: &[KeyHash]) {
+        let heads = || hashes.iter().filter_map(|&hash| self.table.head(hash));
+        for &hash in hashes {
+            self.table.prefetch_bucket(hash);
+        }
+        for slot in heads() {
+            self.table.prefetch_record(slot);
+        }
+        for slot in heads() {
+            self.table.prefetch_value(slot);
+            self.victims.prefetch(slot);
+            if let Some(next) = Slot::new(self.table.record(slot).next) {
+                self.table.prefetch_record(next);
+            }
+        }
+    }
+
+    /// Looks a key up, reclaiming its value if that has expired. This is no reference.
+    #[inline]
+    pub fn find(&mut self, key: Key<'_>, now: Timestamp) -> Option<Slot> {
+        let slot = self.table.find(key)?;
+        if self
+            .table
+            .deadline(slot)
+            .is_some_and(|deadline| deadline <= now)
+        {
+            self.remove(slot, Cause::Expired);
+            return None;
+        }
+        Some(slot)
+    }
+
+    /// The value in `slot`.
+    #[inline]
+    pub fn value(&self, slot: Slot) -> Value<'_> {
+        self.table.value(slot)
+    }
+
+    /// The entries that the value in `slot` takes.
+    #[inline]
+    pub fn span(&self, slot: Slot) -> Span {
+        self.table.span(slot)
+    }
+
+    /// Appends the key in `slot` to `out`.
+    pub fn append_key(&self, slot: Slot, out: &mut Vec<u8>) {
+        self.table.append_key(slot, out);
+    }
+
+    /// Counts a reference to the value in `slot`, for `lru`.
+    #[inline]
+    pub fn touch(&mut self, slot: Slot) {
+        if self.victims.counts_references() {
+            let value = self.candidate(slot);
+            self.victims.rewrite(&value, &value);
+        }
+    }
+
+    /// Deletes the key in `slot`.
+    pub fn delete(&mut self, slot: Slot) {
+        self.remove(slot, Cause::Deleted);
+    }
+
+    /// Whether [`Store::drain_removals`] has anything to report.
+    #[inline]
+    pub fn has_removals(&self) -> bool {
+        !self.removals.is_empty()
+    }
+
+    /// Reports the keys that left the store since the last call, in the order in which they left.
+    pub fn drain_removals(&mut self, report: impl FnMut(Removal<'_>)) {
+        self.removals.drain(report);
+    }
+
+    fn remove(&mut self, slot: Slot, cause: Cause) {
+        let value = self.candidate(slot);
+        self.victims.remove(&value);
+        self.vacate(value.span);
+        self.discount(&value);
+        self.schedule(slot, value.deadline, None);
+        self.mark_unchanged(slot);
+        self.live.remove(slot.number());
+        match cause {
+            Cause::Replaced => self.counts.replacements += 1,
+            Cause::Expired => self.counts.expirations += 1,
+            Cause::Deleted => {}
+        }
+        let dumped = self.table.record(slot).has(Record::DUMPED);
+        let key = self
+            .removals
+            .push(cause, dumped, |out| self.table.append_key(slot, out));
+        self.table.remove(slot, self.table.key(key).hash);
+    }
+
+    fn vacate(&mut self, span: Span) {
+        self.firsts.remove(span.first.0);
+        self.free.release(span);
+    }
+
+    #[inline]
+    fn count(&mut self, value: &Candidate) {
+        self.counts.value_bytes += u64::from(value.size);
+        self.counts.pinned += u32::from(value.pinned);
+    }
+
+    #[inline]
+    fn discount(&mut self, value: &Candidate) {
+        self.counts.value_bytes -= u64::from(value.size);
+        self.counts.pinned -= u32::from(value.pinned);
+    }
+
+    #[inline]
+    fn candidate(&self, slot: Slot) -> Candidate {
+        let record = self.table.record(slot);
+        Candidate {
+            slot,
+            span: self.table.span(slot),
+            size: record.size,
+            deadline: self.table.deadline(slot),
+            pinned: record.has(Record::PINNED),
+        }
+    }
+
+    #[inline]
+    fn owner(&self, first: Entry) -> Slot {
+        Slot::new(self.owners[first.index()]).expect("a value starts at this entry")
+    }
+}

@@ -1,0 +1,162 @@
+//! The format of the mapping that a store shares with its readers. Any change needs a new `VERSION`.
+
+use std::{
+    num::NonZeroU32,
+    sync::atomic::{AtomicU32, AtomicU64},
+};
+
+use crate::{Entry, Geometry, memory::Section};
+
+pub(crate) const MAGIC: u64 = u64::from_le_bytes(*b"REDISTIN");
+pub(crate) const VERSION: u32 = 1;
+
+/// How many sequence counters there are. A key's counter is chosen by the low bits of its hash,
+/// and there are never fewer buckets than this, so all keys of one bucket share a counter.
+pub(crate) const STRIPES: usize = 4096;
+
+/// The start of the mapping. `magic` and `version` keep their place in every version.
+#[repr(C)]
+pub(crate) struct Header {
+    /// Written last, so that a reader that sees it sees the rest.
+    pub(crate) magic: AtomicU64,
+    pub(crate) version: AtomicU32,
+    pub(crate) entries: AtomicU32,
+    pub(crate) entry_size: AtomicU32,
+    pub(crate) max_key_length: AtomicU32,
+    pub(crate) seed: AtomicU64,
+    /// The liveness word: readers may trust the values until this time.
+    pub(crate) valid_until: AtomicU64,
+    /// The buckets in use.
+    pub(crate) buckets: AtomicU32,
+    /// The highest slot that was ever used.
+    pub(crate) slots: AtomicU32,
+}
+
+/// Names a key's record for as long as the key stays in the store, however its value moves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Slot(NonZeroU32);
+
+impl Slot {
+    /// Slots count from 1, so that zeroed memory links to none.
+    #[inline]
+    pub(crate) fn new(number: u32) -> Option<Self> {
+        NonZeroU32::new(number).map(Self)
+    }
+
+    #[inline]
+    pub(crate) fn number(self) -> u32 {
+        self.0.get()
+    }
+
+    #[inline]
+    pub(crate) fn index(self) -> usize {
+        self.0.get() as usize
+    }
+}
+
+/// A key, and where its value is.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub(crate) struct Record {
+    /// The next slot in this bucket, or among the vacant slots.
+    pub(crate) next: u32,
+    pub(crate) first: u32,
+    pub(crate) size: u32,
+    pub(crate) key_len: u16,
+    /// The flags, above the key's stripe. With the stripe here, moving a value needs no hash.
+    pub(crate) marks: u16,
+    /// A whole key of up to 20 bytes. Of a longer one, 16 bytes and then its first chunk.
+    pub(crate) key: [u32; 5],
+}
+
+impl Record {
+    pub(crate) const LIVE: u16 = 1 << 15;
+    pub(crate) const PINNED: u16 = 1 << 14;
+    /// The slot's deadline counts. Without this flag the deadline's page is never touched.
+    pub(crate) const EXPIRES: u16 = 1 << 13;
+    pub(crate) const DUMPED: u16 = 1 << 12;
+
+    pub(crate) const WHOLE_KEY: usize = 20;
+    pub(crate) const KEY_HEAD: usize = 16;
+
+    #[inline]
+    pub(crate) fn has(&self, flag: u16) -> bool {
+        self.marks & flag != 0
+    }
+
+    #[inline]
+    pub(crate) fn set(&mut self, flag: u16, on: bool) {
+        self.marks = if on {
+            self.marks | flag
+        } else {
+            self.marks & !flag
+        };
+    }
+
+    #[inline]
+    pub(crate) fn stripe(&self) -> usize {
+        usize::from(self.marks) % STRIPES
+    }
+
+    #[inline]
+    pub(crate) fn first(&self) -> Entry {
+        Entry(self.first)
+    }
+}
+
+/// A further piece of a long key. Chunks count from 1.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub(crate) struct Chunk {
+    pub(crate) next: u32,
+    pub(crate) bytes: [u32; 7],
+}
+
+impl Chunk {
+    pub(crate) const BYTES: usize = 28;
+
+    pub(crate) fn needed_for(key_len: usize) -> usize {
+        if key_len <= Record::WHOLE_KEY {
+            0
+        } else {
+            (key_len - Record::KEY_HEAD).div_ceil(Self::BYTES)
+        }
+    }
+}
+
+/// Where each array lies. All are sized for the worst case, and fill from the front.
+pub(crate) struct Layout {
+    pub(crate) header: Section<Header>,
+    pub(crate) sequences: Section<AtomicU32>,
+    pub(crate) buckets: Section<u32>,
+    pub(crate) records: Section<Record>,
+    pub(crate) deadlines: Section<u64>,
+    pub(crate) chunks: Section<Chunk>,
+    pub(crate) entries: Section<u8>,
+    pub(crate) size: usize,
+}
+
+impl Layout {
+    /// `geometry` must be valid.
+    pub(crate) fn of(geometry: Geometry) -> Self {
+        let keys = geometry.entries as usize;
+        let chunks = keys.saturating_mul(Chunk::needed_for(geometry.max_key_bytes()));
+        let mut size = 0;
+        Self {
+            header: Section::append(&mut size, 1),
+            sequences: Section::append(&mut size, STRIPES),
+            buckets: Section::append(&mut size, buckets_for(geometry.entries) as usize),
+            records: Section::append(&mut size, keys + 1),
+            deadlines: Section::append(&mut size, keys + 1),
+            chunks: Section::append(&mut size, chunks.saturating_add(1).min(u32::MAX as usize)),
+            entries: Section::append(&mut size, geometry.bytes().try_into().unwrap_or(usize::MAX)),
+            size,
+        }
+    }
+}
+
+/// Three buckets for two keys keep most chains at one record, for six bytes a key.
+#[inline]
+pub(crate) fn buckets_for(keys: u32) -> u32 {
+    (keys + keys / 2).max(STRIPES as u32)
+}

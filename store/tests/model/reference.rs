@@ -1,0 +1,182 @@
+//! The storage rules done the slow and obvious way: a list of values, searched afresh each time.
+
+use std::cmp::Reverse;
+
+use redistinto_store::{Cause, Geometry, Policy, Replace, Replacement, Timestamp};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Item {
+    pub key: Vec<u8>,
+    pub bytes: Vec<u8>,
+    pub deadline: Option<Timestamp>,
+    pub pinned: bool,
+    pub first: u32,
+    pub referenced: u64,
+}
+
+pub struct Reference {
+    geometry: Geometry,
+    policy: Policy,
+    pub items: Vec<Item>,
+    pub pointer: u32,
+    pub compactions: u64,
+    pub removed: Vec<(Vec<u8>, Cause)>,
+    operations: u64,
+}
+
+impl Reference {
+    pub fn new(geometry: Geometry, policy: Policy) -> Self {
+        Self {
+            geometry,
+            policy,
+            items: vec![],
+            pointer: 0,
+            compactions: 0,
+            removed: vec![],
+            operations: 0,
+        }
+    }
+
+    pub fn entries(&self, item: &Item) -> u32 {
+        (item.bytes.len() as u32)
+            .div_ceil(self.geometry.entry_size)
+            .max(1)
+    }
+
+    fn free_entries(&self) -> u32 {
+        self.geometry.entries
+            - self
+                .items
+                .iter()
+                .map(|item| self.entries(item))
+                .sum::<u32>()
+    }
+
+    fn is_occupied(&self, entry: u32) -> bool {
+        self.items
+            .iter()
+            .any(|item| (item.first..item.first + self.entries(item)).contains(&entry))
+    }
+
+    /// As length and first entry.
+    pub fn free_runs(&self) -> Vec<(u32, u32)> {
+        let mut runs: Vec<(u32, u32)> = vec![];
+        for entry in (0..self.geometry.entries).filter(|&entry| !self.is_occupied(entry)) {
+            match runs.last_mut() {
+                Some((length, first)) if *first + *length == entry => *length += 1,
+                _ => runs.push((1, entry)),
+            }
+        }
+        runs
+    }
+
+    fn is_replaceable(&self, item: &Item) -> bool {
+        match self.policy.replace {
+            _ if item.pinned => false,
+            Replace::Atomic => self.entries(item) == 1,
+            Replace::Any => true,
+            Replace::None => false,
+        }
+    }
+
+    pub fn remove(&mut self, index: usize, cause: Cause) {
+        self.removed.push((self.items.remove(index).key, cause));
+    }
+
+    pub fn find(&mut self, key: &[u8], now: Timestamp) -> Option<usize> {
+        let index = self.items.iter().position(|item| item.key == key)?;
+        if self.items[index]
+            .deadline
+            .is_some_and(|deadline| deadline <= now)
+        {
+            self.remove(index, Cause::Expired);
+            return None;
+        }
+        Some(index)
+    }
+
+    pub fn touch(&mut self, index: usize) {
+        self.operations += 1;
+        self.items[index].referenced = self.operations;
+    }
+
+    pub fn reclaim_expired(&mut self, now: Timestamp) {
+        for item in self.items.clone() {
+            self.find(&item.key, now);
+        }
+    }
+
+    pub fn compact(&mut self) {
+        let before = (0..self.pointer)
+            .filter(|&entry| self.is_occupied(entry))
+            .count() as u32;
+        self.pointer = before % self.geometry.entries;
+        self.items.sort_by_key(|item| item.first);
+        let mut next = 0;
+        for index in 0..self.items.len() {
+            self.items[index].first = next;
+            next += self.entries(&self.items[index]);
+        }
+        self.compactions += 1;
+    }
+
+    fn replace_one(&mut self) {
+        let entries = self.geometry.entries;
+        let rank = |item: &Item| match self.policy.replacement {
+            Replacement::Circular => (0, Reverse(0)),
+            Replacement::Lru => (item.referenced, Reverse(0)),
+            Replacement::Bsu => (0, Reverse(item.bytes.len())),
+            Replacement::Ttl => (
+                item.deadline.map_or(u64::MAX, |deadline| deadline.0),
+                Reverse(0),
+            ),
+        };
+        let (index, victim) = (self.items.iter().enumerate())
+            .filter(|(_, item)| self.is_replaceable(item))
+            .min_by_key(|(_, item)| (rank(item), (item.first + entries - self.pointer) % entries))
+            .unwrap();
+        self.pointer = (victim.first + self.entries(victim)) % entries;
+        self.remove(index, Cause::Replaced);
+    }
+
+    /// False for `no_space`.
+    pub fn write(&mut self, mut new: Item, now: Timestamp) -> bool {
+        self.operations += 1;
+        new.referenced = self.operations;
+        let needed = self.entries(&new);
+        if let Some(index) = self.find(&new.key, now)
+            && needed <= self.entries(&self.items[index])
+        {
+            self.items[index] = Item {
+                first: self.items[index].first,
+                ..new
+            };
+            return true;
+        }
+
+        self.reclaim_expired(now);
+        let old = self
+            .find(&new.key, now)
+            .map(|index| self.items.remove(index));
+        let replaceable = self.items.iter().filter(|item| self.is_replaceable(item));
+        if self.free_entries() + replaceable.map(|item| self.entries(item)).sum::<u32>() < needed {
+            self.items.extend(old);
+            return false;
+        }
+        while self.free_entries() < needed {
+            self.replace_one();
+        }
+        if self.free_runs().iter().all(|&(length, _)| length < needed) {
+            self.compact();
+        }
+        new.first = self
+            .free_runs()
+            .into_iter()
+            .filter(|&(length, _)| length >= needed)
+            .min()
+            .unwrap()
+            .1;
+        self.items.push(new);
+        true
+    }
+}
