@@ -18,19 +18,23 @@
 //! ```
 
 mod bitmap;
+mod cache;
 mod free_runs;
 mod geometry;
 mod memory;
 mod policy;
 mod ranking;
+mod reader;
 mod removals;
 mod replacement;
 mod store;
 mod table;
 mod value;
 
+pub use cache::{CacheCounters, CacheLimits, Cached, FillTicket, RollOverCache};
 pub use geometry::{Entry, Geometry, SetupError, Span};
 pub use policy::{LARGE_STORE_ENTRIES, Policy, Replace, Replacement, UnknownChoice};
+pub use reader::{AttachError, Attributes, Reader, Unsettled};
 pub use removals::{Cause, Removal};
 pub use store::{Compaction, Cursor, Refusal, Store, Usage, Written};
 pub use table::{Key, KeyHash, Slot};

@@ -162,3 +162,82 @@ impl<T: Plain> DerefMut for Column<T> {
         unsafe { slice::from_raw_parts_mut(self.start, self.len) }
     }
 }
+
+/// An array in memory that another process may be changing. Items are only ever copied out, and a
+/// copy means nothing until the sequence counter that guards it has been checked.
+pub(crate) struct View<T> {
+    start: *const T,
+    len: usize,
+    _mapping: Arc<MmapRaw>,
+}
+
+// SAFETY: a view only reads, and keeps its mapping alive.
+unsafe impl<T: Plain> Send for View<T> {}
+// SAFETY: as for `Send`.
+unsafe impl<T: Plain> Sync for View<T> {}
+
+impl<T: Plain> View<T> {
+    /// `None` unless the section lies within the mapping.
+    pub(crate) fn new(mapping: &Arc<MmapRaw>, section: &Section<T>) -> Option<Self> {
+        Some(Self {
+            start: section.locate(mapping)?,
+            len: section.len,
+            _mapping: Arc::clone(mapping),
+        })
+    }
+
+    #[inline]
+    fn address(&self, index: usize) -> Option<*const T> {
+        (index < self.len).then(|| self.start.wrapping_add(index))
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, index: usize) -> Option<T>
+    where
+        T: Copy,
+    {
+        // SAFETY: the address is aligned and in the live mapping, and any bits are a valid `T`.
+        // The read is volatile so that what the caller checks is what it goes on to use.
+        self.address(index)
+            .map(|item| unsafe { item.read_volatile() })
+    }
+}
+
+impl View<AtomicU32> {
+    /// The mapping is read-only, so only relaxed loads may be made.
+    #[inline]
+    pub(crate) fn counter(&self, index: usize) -> Option<&AtomicU32> {
+        // SAFETY: the address is aligned and in the live mapping, and an atomic may change while shared.
+        self.address(index).map(|counter| unsafe { &*counter })
+    }
+}
+
+impl View<Header> {
+    /// The mapping is read-only, so only relaxed loads may be made.
+    #[inline]
+    pub(crate) fn header(&self) -> &Header {
+        let header = self.address(0).expect("the section holds one header");
+        // SAFETY: as for `counter`; all of a header's fields are atomic.
+        unsafe { &*header }
+    }
+}
+
+impl View<u8> {
+    /// Appends `len` bytes from `offset` to `out`. `None` if they are out of bounds.
+    #[inline]
+    pub(crate) fn append(&self, offset: usize, len: usize, out: &mut Vec<u8>) -> Option<()> {
+        if offset.checked_add(len)? > self.len {
+            return None;
+        }
+        out.reserve(len);
+        // SAFETY: the source is in the live mapping, and `out` has room that the copy initialises.
+        // No reference to the source is made; a concurrent write can only tear the copy.
+        unsafe {
+            self.start
+                .add(offset)
+                .copy_to_nonoverlapping(out.as_mut_ptr().add(out.len()), len);
+            out.set_len(out.len() + len);
+        }
+        Some(())
+    }
+}

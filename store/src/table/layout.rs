@@ -32,6 +32,12 @@ pub(crate) struct Header {
     pub(crate) slots: AtomicU32,
 }
 
+impl Header {
+    pub(crate) fn section() -> Section<Self> {
+        Section::append(&mut 0, 1)
+    }
+}
+
 /// Names a key's record for as long as the key stays in the store, however its value moves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Slot(NonZeroU32);

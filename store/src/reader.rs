@@ -1,0 +1,260 @@
+//! Reading a store from another process, through a read-only mapping.
+//!
+//! A reader takes no lock and writes nothing, so it cannot hold the instance up. It trusts nothing
+//! that it reads: every offset is checked, and every loop is bounded.
+
+use std::sync::{
+    Arc,
+    atomic::{
+        AtomicU32,
+        Ordering::{Acquire, Relaxed},
+        fence,
+    },
+};
+
+use memmap2::MmapRaw;
+
+use crate::{
+    Cursor, Geometry, Key, Timestamp,
+    memory::View,
+    table::{
+        Chunk, Hasher, Header, Record,
+        layout::{Layout, MAGIC, VERSION},
+    },
+};
+
+/// How often one call tries before it gives up with [`Unsettled`].
+const ATTEMPTS: usize = 64;
+/// Far beyond any chain that a seeded hash makes at under one key a bucket.
+const LONGEST_CHAIN: usize = 1024;
+
+/// Why a mapping cannot be read as a store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum AttachError {
+    /// It does not start as a store does.
+    #[error("it does not hold a Re Distinto store")]
+    NotAStore,
+    /// It was made by a release with another layout.
+    #[error("it has layout version {0}, and this program reads version {VERSION}")]
+    Version(u32),
+    /// Its header describes a store that cannot be, or that is larger than the mapping.
+    #[error("its header does not agree with its size")]
+    Damaged,
+}
+
+/// No attempt saw a whole state. The writer is in the middle of a change, and the call can be
+/// repeated; if that goes on, the writer has stopped there or the mapping is damaged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the value is being changed")]
+pub struct Unsettled;
+
+/// What is known of a value beside its bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Attributes {
+    /// When it expires.
+    pub deadline: Option<Timestamp>,
+    /// Whether it is pinned.
+    pub pinned: bool,
+}
+
+/// A read-only view of the mapping that was given to [`Store::in_mapping`](crate::Store::in_mapping).
+pub struct Reader {
+    geometry: Geometry,
+    hasher: Hasher,
+    header: View<Header>,
+    sequences: View<AtomicU32>,
+    buckets: View<u32>,
+    records: View<Record>,
+    deadlines: View<u64>,
+    chunks: View<Chunk>,
+    entries: View<u8>,
+}
+
+impl Reader {
+    /// Checks the header of `mapping`.
+    pub fn new(mapping: MmapRaw) -> Result<Self, AttachError> {
+        let mapping = Arc::new(mapping);
+        let view = View::new(&mapping, &Header::section()).ok_or(AttachError::NotAStore)?;
+        let header = view.header();
+        if header.magic.load(Relaxed) != MAGIC {
+            return Err(AttachError::NotAStore);
+        }
+        fence(Acquire);
+        match header.version.load(Relaxed) {
+            VERSION => Self::with_header(&mapping, view).ok_or(AttachError::Damaged),
+            other => Err(AttachError::Version(other)),
+        }
+    }
+
+    fn with_header(mapping: &Arc<MmapRaw>, view: View<Header>) -> Option<Self> {
+        let header = view.header();
+        let geometry = Geometry {
+            entries: header.entries.load(Relaxed),
+            entry_size: header.entry_size.load(Relaxed),
+            max_key_length: header.max_key_length.load(Relaxed),
+        };
+        geometry.validate().ok()?;
+        let layout = Layout::of(geometry);
+        Some(Self {
+            geometry,
+            hasher: Hasher::new(header.seed.load(Relaxed)),
+            header: view,
+            sequences: View::new(mapping, &layout.sequences)?,
+            buckets: View::new(mapping, &layout.buckets)?,
+            records: View::new(mapping, &layout.records)?,
+            deadlines: View::new(mapping, &layout.deadlines)?,
+            chunks: View::new(mapping, &layout.chunks)?,
+            entries: View::new(mapping, &layout.entries)?,
+        })
+    }
+
+    /// The dimensions of the store.
+    pub fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    /// Until when the writer vouches for the values. It keeps moving this on while all is well.
+    #[inline]
+    pub fn valid_until(&self) -> Timestamp {
+        Timestamp(self.header.header().valid_until.load(Relaxed))
+    }
+
+    /// Copies the value of `key` into `value`, unless it is missing or expired.
+    #[inline]
+    pub fn get(
+        &self,
+        key: &[u8],
+        now: Timestamp,
+        value: &mut Vec<u8>,
+    ) -> Result<Option<Attributes>, Unsettled> {
+        let key = self.hasher.key(key);
+        retry(|| {
+            self.guarded(key.hash.stripe(), || match self.find(key)? {
+                Some((slot, record)) => self.copy_value(slot, &record, now, value),
+                None => Some(None),
+            })
+        })
+    }
+
+    /// Copies the next key and value of a walk, or returns `None` at its end. Each value is whole,
+    /// but the walk is no snapshot. After an error the cursor is where the call can be repeated.
+    pub fn next(
+        &self,
+        cursor: &mut Cursor,
+        now: Timestamp,
+        key: &mut Vec<u8>,
+        value: &mut Vec<u8>,
+    ) -> Result<Option<Attributes>, Unsettled> {
+        while cursor.0
+            <= self
+                .header
+                .header()
+                .slots
+                .load(Relaxed)
+                .min(self.geometry.entries)
+        {
+            let found = retry(|| self.copy_slot(cursor.0 as usize, now, key, value))?;
+            cursor.0 += 1;
+            if found.is_some() {
+                return Ok(found);
+            }
+        }
+        Ok(None)
+    }
+
+    /// Runs `read`, and keeps its result if nothing in `stripe` changed meanwhile.
+    /// Here and below, the outer `None` is a failed attempt.
+    #[inline]
+    fn guarded<T>(&self, stripe: usize, read: impl FnOnce() -> Option<T>) -> Option<T> {
+        let sequence = self.sequences.counter(stripe)?;
+        let before = sequence.load(Relaxed);
+        if before % 2 == 1 {
+            return None;
+        }
+        fence(Acquire);
+        let result = read();
+        fence(Acquire);
+        result.filter(|_| sequence.load(Relaxed) == before)
+    }
+
+    #[inline]
+    fn find(&self, key: Key<'_>) -> Option<Option<(usize, Record)>> {
+        let bucket = key.hash.bucket(self.header.header().buckets.load(Relaxed));
+        let mut slot = self.buckets.get(bucket)? as usize;
+        for _ in 0..LONGEST_CHAIN {
+            if slot == 0 {
+                return Some(None);
+            }
+            let record = self.records.get(slot)?;
+            if record.has_key(key.bytes, |number| self.chunks.get(number as usize)) {
+                return Some(Some((slot, record)));
+            }
+            slot = record.next as usize;
+        }
+        None
+    }
+
+    fn copy_slot(
+        &self,
+        slot: usize,
+        now: Timestamp,
+        key: &mut Vec<u8>,
+        value: &mut Vec<u8>,
+    ) -> Option<Option<Attributes>> {
+        let glimpse = self.records.get(slot)?;
+        if !glimpse.has(Record::LIVE) {
+            return Some(None);
+        }
+        self.guarded(glimpse.stripe(), || {
+            // The slot may have passed to a key that another counter guards.
+            let record = self
+                .records
+                .get(slot)
+                .filter(|record| record.has(Record::LIVE) && record.stripe() == glimpse.stripe())?;
+            key.clear();
+            record
+                .append_key(key, |number| self.chunks.get(number as usize))
+                .then_some(())?;
+            self.copy_value(slot, &record, now, value)
+        })
+    }
+
+    #[inline]
+    fn copy_value(
+        &self,
+        slot: usize,
+        record: &Record,
+        now: Timestamp,
+        value: &mut Vec<u8>,
+    ) -> Option<Option<Attributes>> {
+        let deadline = if record.has(Record::EXPIRES) {
+            Some(Timestamp(self.deadlines.get(slot)?))
+        } else {
+            None
+        };
+        if deadline.is_some_and(|deadline| deadline <= now) {
+            return Some(None);
+        }
+        value.clear();
+        self.entries.append(
+            self.geometry.offset_of(record.first()),
+            record.size as usize,
+            value,
+        )?;
+        Some(Some(Attributes {
+            deadline,
+            pinned: record.has(Record::PINNED),
+        }))
+    }
+}
+
+#[inline]
+fn retry<T>(mut attempt: impl FnMut() -> Option<T>) -> Result<T, Unsettled> {
+    for _ in 0..ATTEMPTS {
+        if let Some(result) = attempt() {
+            return Ok(result);
+        }
+        std::hint::spin_loop();
+    }
+    Err(Unsettled)
+}
