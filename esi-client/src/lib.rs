@@ -1,1 +1,39 @@
 //! The async client and ESI script runner of Re Distinto.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//!
+//! use redistinto_client::{Client, SetOptions};
+//!
+//! # async fn example() -> Result<(), redistinto_client::Error> {
+//! let client = Client::connect("127.0.0.1:7380").await?;
+//! let for_a_minute = SetOptions::new().ttl(Duration::from_secs(60));
+//! client.set_with("session:7", "ana", for_a_minute).await?;
+//! assert_eq!(client.get("session:7").await?.unwrap(), "ana");
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! [`Client`] reads and writes values, and leads to the rest: [`Client::lock`] for locks,
+//! [`Client::start`] and [`Client::prompt`] for [scripts](script), and [`Client::admin`].
+
+mod admin;
+mod client;
+mod link;
+mod lock;
+mod operation;
+mod pipeline;
+pub mod script;
+pub mod text;
+mod values;
+
+pub use admin::Admin;
+pub use bytes::Bytes;
+pub use client::{Client, Options};
+pub use lock::LockGuard;
+pub use operation::{GetOptions, SetOptions};
+pub use redistinto_proto::{
+    Code, Error,
+    dial::{Target, Tls, Token},
+    v1,
+};

@@ -1,0 +1,84 @@
+//! The handle that applications hold, and its settings.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use redistinto_proto::{Error, dial::Target, v1};
+
+use crate::{link::Link, pipeline::Pipeline};
+
+/// How a [`Client`] behaves. Start from the default and change fields.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The deadline of each call, with any wait to reconnect. 30 seconds by default.
+    ///
+    /// It does not cover waiting for a lock, nor a compaction, a dump or a drain that was asked for.
+    pub timeout: Duration,
+    /// How long the coordinator may ignore pings before its connection is given up and another
+    /// leader is sought. 6 seconds by default.
+    pub patience: Duration,
+    /// The most bytes of requests that may be queued or in flight; further calls wait for room.
+    /// Each request counts as 4 KiB at least. 64 MiB by default.
+    pub max_queued_bytes: u32,
+    /// What operators see as the holder of this client's locks. `client` by default.
+    pub name: String,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            timeout: Duration::from_secs(30),
+            patience: Duration::from_secs(6),
+            max_queued_bytes: 64 << 20,
+            name: "client".into(),
+        }
+    }
+}
+
+/// A connection to a cluster.
+///
+/// Clones share it, and their concurrent calls travel together on one stream. When it breaks, calls
+/// wait for it to be made again, with whichever coordinator leads by then. A write that was in
+/// flight fails with [`Code::OutcomeUnknown`](crate::Code::OutcomeUnknown) and is never repeated.
+#[derive(Clone)]
+pub struct Client {
+    link: Arc<Link>,
+    pipeline: Pipeline,
+}
+
+impl Client {
+    /// Connects to `host:port[,host:port...]`, with no token, no TLS and the default options.
+    pub async fn connect(addresses: &str) -> Result<Self, Error> {
+        Self::connect_with(Target::new(addresses), Options::default()).await
+    }
+
+    /// Connects, or fails without waiting if none of the target's addresses leads.
+    pub async fn connect_with(target: Target, options: Options) -> Result<Self, Error> {
+        let link = Arc::new(Link::new(target, options));
+        let first = tokio::time::timeout(link.options.timeout, link.leader()).await;
+        first.map_err(|_| link.timed_out())??;
+        let pipeline = Pipeline::start(link.clone());
+        Ok(Self { link, pipeline })
+    }
+
+    /// Runs operations in order, with no other client's in between, and gives an outcome for each.
+    /// The typed methods are all built on this.
+    pub async fn execute(&self, operations: Vec<v1::Operation>) -> Result<Vec<v1::Outcome>, Error> {
+        if operations.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.pipeline.execute(&self.link, operations).await
+    }
+
+    pub(crate) fn link(&self) -> &Link {
+        &self.link
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (f.debug_struct("Client"))
+            .field("addresses", &self.link.target.addresses)
+            .finish_non_exhaustive()
+    }
+}

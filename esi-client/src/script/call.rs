@@ -1,0 +1,112 @@
+//! One `Scripts.Run` call, as whole scripts and prompts both use it.
+
+use std::vec;
+
+use redistinto_proto::{
+    Code, Error,
+    v1::{self, script_event::Kind, scripts_client::ScriptsClient},
+};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tonic::Streaming;
+
+use crate::link::{self, Link};
+
+const MAX_NAME_BYTES: usize = 255;
+
+#[derive(Debug)]
+pub(super) struct Call {
+    pub id: u64,
+    /// Bounded by the script window, which the callers keep to.
+    requests: Option<mpsc::UnboundedSender<v1::RunRequest>>,
+    responses: Streaming<v1::RunResponse>,
+    events: vec::IntoIter<v1::ScriptEvent>,
+    max_request_size: u64,
+}
+
+impl Call {
+    /// Announces a script, and returns once it has arrived.
+    pub async fn open(link: &Link, name: &str, statements: Option<u64>) -> Result<Self, Error> {
+        let fits = |end: &usize| name.is_char_boundary(*end);
+        let end = (0..=MAX_NAME_BYTES).rev().find(fits).unwrap_or(0);
+        let open = &v1::Open {
+            name: name[..end].into(),
+            statements,
+        };
+        link.repeat(|leader| async move {
+            let (requests, outgoing) = mpsc::unbounded_channel();
+            let _ = requests.send(v1::RunRequest {
+                open: Some(open.clone()),
+                statements: Vec::new(),
+            });
+            let mut scripts =
+                ScriptsClient::new(leader.connection).max_decoding_message_size(link::MAX_REPLY);
+            let responses = scripts.run(UnboundedReceiverStream::new(outgoing)).await?;
+            let mut call = Self {
+                id: 0,
+                requests: Some(requests),
+                responses: responses.into_inner(),
+                events: Vec::new().into_iter(),
+                max_request_size: leader.identity.max_request_size,
+            };
+            call.id = match call.next(false).await? {
+                Kind::Arrived(id) => id,
+                Kind::Ended(v1::Ended { error: Some(e), .. }) => return Err(e.into()),
+                _ => return Err(link::unexpected("a script's arrival")),
+            };
+            Ok(call)
+        })
+        .await
+    }
+
+    /// Refuses a statement that the coordinator could not even receive.
+    pub fn check_size(&self, statement: &v1::Statement) -> Result<(), Error> {
+        link::check_size(size(statement) + link::FRAMING, self.max_request_size)
+    }
+
+    /// How much to put in one message, given how much the caller would like to.
+    pub fn batch_bytes(&self, wanted: usize) -> usize {
+        wanted.min(self.max_request_size as usize)
+    }
+
+    /// A broken call shows in [`Self::next`], along with its cause.
+    pub fn send(&self, statements: Vec<v1::Statement>) {
+        if let Some(requests) = &self.requests {
+            let _ = requests.send(v1::RunRequest {
+                open: None,
+                statements,
+            });
+        }
+    }
+
+    pub fn finish_sending(&mut self) {
+        self.requests = None;
+    }
+
+    /// The next event. `writing` tells whether a write has been sent and not yet answered.
+    pub async fn next(&mut self, writing: bool) -> Result<Kind, Error> {
+        loop {
+            if let Some(kind) = self.events.find_map(|event| event.kind) {
+                return Ok(kind);
+            }
+            let error = match self.responses.message().await {
+                Ok(Some(response)) => {
+                    self.events = response.events.into_iter();
+                    continue;
+                }
+                Ok(None) => link::closed(),
+                Err(status) => status.into(),
+            };
+            if error.code != Code::Unreachable {
+                return Err(error);
+            }
+            let error = (error.code).error(format!("{}; its locks are gone", error.message));
+            return Err(link::cut_off(error, writing));
+        }
+    }
+}
+
+/// What a statement counts for in the script window.
+pub(super) fn size(statement: &v1::Statement) -> usize {
+    statement.key.len() + statement.value.len()
+}
