@@ -67,6 +67,8 @@ pub struct Usage {
     pub free_entries: u32,
     /// The runs that the free entries lie in.
     pub free_runs: u32,
+    /// The entries in the longest of them.
+    pub largest_free_run: u32,
     /// Where the circular search for a victim starts.
     pub pointer: Entry,
     /// The victims so far.
@@ -140,6 +142,12 @@ impl Store {
             values: self.table.len(),
             free_entries: self.free.total(),
             free_runs: self.free.count(),
+            largest_free_run: self
+                .free
+                .longest(1)
+                .map(|run| run.entries)
+                .max()
+                .unwrap_or(0),
             pointer: self.pointer,
             ..self.counts
         }
@@ -187,6 +195,11 @@ impl Store {
             return None;
         }
         Some(slot)
+    }
+
+    /// Looks a key up, even if its value has expired.
+    pub fn locate(&self, key: Key<'_>) -> Option<Slot> {
+        self.table.find(key)
     }
 
     /// The value in `slot`.

@@ -56,11 +56,12 @@ impl Store {
         }
     }
 
-    /// The values that start at or after `entry`, in the order in which they lie.
+    /// The values that end after `entry`, in the order in which they lie.
     pub fn values_from(&self, entry: Entry) -> impl Iterator<Item = Slot> + '_ {
-        self.firsts
-            .iter_from(entry.0)
+        let start = self.firsts.previous(entry.0.min(self.geometry.entries));
+        (self.firsts.iter_from(start.unwrap_or(0)))
             .map(|first| self.owner(Entry(first)))
+            .skip_while(move |&slot| self.span(slot).end() <= entry)
     }
 
     /// The free runs, in the order in which they lie.

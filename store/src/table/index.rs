@@ -102,15 +102,15 @@ impl Table {
         }
     }
 
-    fn hash_of(&self, slot: Slot) -> KeyHash {
+    fn hash_of(&mut self, slot: Slot) -> KeyHash {
         if let Some(key) = self.record(slot).short_key() {
             return self.key(key).hash;
         }
-        let mut key = self.long_key.take();
+        let mut key = std::mem::take(&mut self.long_key);
         key.clear();
         self.append_key(slot, &mut key);
         let hash = self.key(&key).hash;
-        self.long_key.set(key);
+        self.long_key = key;
         hash
     }
 }

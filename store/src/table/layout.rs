@@ -7,7 +7,9 @@ use std::{
 
 use crate::{Entry, Geometry, memory::Section};
 
-pub(crate) const MAGIC: u64 = u64::from_le_bytes(*b"REDISTIN");
+/// The first bytes of a store's mapping, in every version.
+pub const MAPPING_MAGIC: [u8; 8] = *b"REDISTIN";
+pub(crate) const MAGIC: u64 = u64::from_ne_bytes(MAPPING_MAGIC);
 pub(crate) const VERSION: u32 = 1;
 
 /// How many sequence counters there are. A key's counter is chosen by the low bits of its hash,

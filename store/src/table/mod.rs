@@ -8,7 +8,6 @@ mod keys;
 pub(crate) mod layout;
 
 use std::{
-    cell::Cell,
     io,
     sync::atomic::{
         AtomicU32,
@@ -51,7 +50,7 @@ pub(crate) struct Table {
     vacant: u32,
     len: u32,
     /// Room to put a chunked key together in.
-    long_key: Cell<Vec<u8>>,
+    long_key: Vec<u8>,
 }
 
 /// An open change to a stripe, or `None` inside another change to the same stripe.
@@ -76,7 +75,7 @@ impl Table {
             bucket_count: buckets_for(0),
             vacant: 0,
             len: 0,
-            long_key: Cell::default(),
+            long_key: Vec::new(),
         };
         let header = table.header();
         header.version.store(VERSION, Relaxed);
