@@ -48,6 +48,7 @@ fn every_record_round_trips() {
     };
     let page = Page {
         keys: vec!["a".into(), "".into()],
+        sizes: vec![0, 300],
         cursor: 3,
     };
     let wrote = Effect {

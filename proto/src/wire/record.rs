@@ -68,6 +68,8 @@ pub struct Value {
 pub struct Page {
     /// The keys found.
     pub keys: Vec<Bytes>,
+    /// The size of each one's value, in the same order. The directory is rebuilt from both.
+    pub sizes: Vec<u64>,
     /// Where to go on; 0 at the end.
     pub cursor: u64,
 }
@@ -138,6 +140,8 @@ impl Answer {
                 put_number(out, page.cursor);
                 put_number(out, page.keys.len() as u64);
                 page.keys.iter().for_each(|key| put_bytes(out, key));
+                put_number(out, page.sizes.len() as u64);
+                page.sizes.iter().for_each(|size| put_number(out, *size));
             }
             Self::Failed(error) => {
                 effect.pack(out, FAILED);
@@ -177,7 +181,14 @@ impl Answer {
                 let cursor = input.number()?;
                 let keys = (0..input.number()?).map(|_| Some(batch.slice_ref(input.bytes()?)));
                 let keys = keys.collect::<Option<_>>()?;
-                Self::Keys(Box::new(Page { keys, cursor }))
+                let sizes = (0..input.number()?)
+                    .map(|_| input.number())
+                    .collect::<Option<_>>()?;
+                Self::Keys(Box::new(Page {
+                    keys,
+                    sizes,
+                    cursor,
+                }))
             }
             FAILED => {
                 let code = Code::from_name(str::from_utf8(input.bytes()?).ok()?);
