@@ -163,8 +163,8 @@ fn check_format(path: &Path) -> Result<bool, Error> {
         _ => None,
     };
     let problem = match version {
-        Some(version) if version == FORMAT_VERSION.into() => return Ok(true),
-        Some(version) if version > FORMAT_VERSION.into() => format!(
+        Some(version) if version == u64::from(FORMAT_VERSION) => return Ok(true),
+        Some(version) if version > u64::from(FORMAT_VERSION) => format!(
             "has format version {version}, and this release reads only version {FORMAT_VERSION}; run a newer release"
         ),
         _ => format!(
