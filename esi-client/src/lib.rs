@@ -24,6 +24,7 @@ mod lock;
 mod operation;
 mod pipeline;
 pub mod script;
+pub mod shared_memory;
 pub mod text;
 mod values;
 

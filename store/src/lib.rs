@@ -21,6 +21,7 @@ mod bitmap;
 mod cache;
 mod free_runs;
 mod geometry;
+pub mod glob;
 mod memory;
 mod policy;
 mod ranking;

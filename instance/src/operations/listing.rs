@@ -7,9 +7,9 @@ use redistinto_proto::{
     v1::{InstanceMap, MapRequest, PlacedValue},
     wire::{Answer, Page},
 };
-use redistinto_store::{Cursor, Entry, Store, Timestamp};
+use redistinto_store::{Cursor, Entry, Store, Timestamp, glob};
 
-use super::{glob, owned};
+use super::owned;
 
 const MAX_PAGE_BYTES: usize = 64 << 20;
 const DEFAULT_MAP_VALUES: u32 = 1000;

@@ -1,6 +1,5 @@
 //! What each operation on the link does to the shard.
 
-mod glob;
 mod listing;
 mod numbers;
 mod writes;

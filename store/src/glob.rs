@@ -1,7 +1,7 @@
 //! Redis's glob patterns: `*`, `?`, `[a-c]`, `[^a]` and `\` to escape.
 
-/// Takes time in proportion to the product of the two lengths at worst.
-pub(super) fn matches(pattern: &[u8], key: &[u8]) -> bool {
+/// Whether `key` matches, in time proportional to the product of the two lengths at worst.
+pub fn matches(pattern: &[u8], key: &[u8]) -> bool {
     // Redis gives the empty key only to a lone star and to the empty pattern.
     if key.is_empty() {
         return matches!(pattern, b"" | b"*");
