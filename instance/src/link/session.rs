@@ -33,6 +33,8 @@ pub(super) struct Session<'a> {
     stream: &'a mut Stream,
     shard: &'a mut Shard,
     lease: Lease,
+    /// Whether the coordinator has dropped what went out of date while this instance was away.
+    in_service: bool,
     operator: Operator,
     outbox: Outbox,
     /// Messages that were read in search of a `compact`.
@@ -48,6 +50,7 @@ impl<'a> Session<'a> {
             stream,
             shard,
             lease,
+            in_service: false,
             operator: Operator::default(),
             outbox: Outbox::default(),
             backlog: VecDeque::new(),
@@ -58,7 +61,6 @@ impl<'a> Session<'a> {
 
     /// Returns `Ok` when the coordinator retires the instance.
     pub(super) async fn run(&mut self) -> Result<(), Error> {
-        self.shard.store.vouch_until(self.lease.end());
         self.send_records(Bytes::new()).await?;
         loop {
             let message = match self.backlog.pop_front() {
@@ -87,7 +89,7 @@ impl<'a> Session<'a> {
     }
 
     async fn attend(&mut self, chore: Chore) -> Result<(), Error> {
-        self.shard.store.vouch_until(self.lease.end());
+        self.vouch();
         self.shard.attend(chore, &mut self.outbox);
         self.flush().await?;
         if self.progress_at.elapsed() >= PROGRESS_INTERVAL {
@@ -97,6 +99,13 @@ impl<'a> Session<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Tells local readers that the store is current.
+    fn vouch(&self) {
+        if self.in_service {
+            self.shard.store.vouch_until(self.lease.end());
+        }
     }
 
     async fn run_batch(&mut self, batch: &[u8]) -> Result<(), Error> {
@@ -151,7 +160,11 @@ impl<'a> Session<'a> {
                 self.await_round().await?;
                 return self.compact(Some(op)).await;
             }
-            Step::Settle => self.shard.dump_now(Phase::ONLY_GONE).await.map(drop),
+            Step::Settle => {
+                self.in_service = true;
+                self.vouch();
+                self.shard.dump_now(Phase::ONLY_GONE).await.map(drop)
+            }
             Step::SetAside(reason) => self.shard.set_aside(reason).await,
         };
         self.outbox.answer(

@@ -7,6 +7,8 @@ mod files;
 mod names;
 mod reload;
 mod set_aside;
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::HashSet,

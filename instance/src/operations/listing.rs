@@ -27,7 +27,7 @@ pub(super) fn scan(
     now: Timestamp,
 ) -> Result<Answer, Error> {
     let mut cursor = Cursor(cursor.try_into().unwrap_or(u32::MAX));
-    let (mut bytes, mut lengths) = (Vec::new(), Vec::new());
+    let (mut bytes, mut lengths, mut sizes) = (Vec::new(), Vec::new(), Vec::new());
     for _ in 0..count.max(1) {
         let Some(slot) = store.next_value(&mut cursor) else {
             break;
@@ -41,7 +41,8 @@ pub(super) fn scan(
             continue;
         }
         lengths.push(bytes.len() - start);
-        if bytes.len() + 2 * lengths.len() > MAX_PAGE_BYTES {
+        sizes.push(store.value(slot).bytes.len() as u64);
+        if bytes.len() + 8 * lengths.len() > MAX_PAGE_BYTES {
             return Err(
                 Code::Busy.error("the keys take more than 64 MiB; use SCAN with a smaller COUNT")
             );
@@ -55,6 +56,7 @@ pub(super) fn scan(
         .collect();
     Ok(Answer::Keys(Box::new(Page {
         keys,
+        sizes,
         cursor: if more { cursor.0.into() } else { 0 },
     })))
 }

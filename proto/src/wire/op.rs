@@ -80,6 +80,7 @@ pub enum Action<'a> {
     Map(&'a [u8]),
     /// Removes the files of all values that are gone, and syncs, before any later operation runs:
     /// `Number` 0. Never deferred. It keeps what a returning instance dropped from coming back.
+    /// Every attachment gets one on entering service, which opens its shared memory to readers.
     Settle,
     /// Dumps, moves every value's file aside under `.redistinto/` with a warning that gives this
     /// reason, and empties the store, without reporting each key: `Number` 0. Never deferred.
