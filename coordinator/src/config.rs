@@ -53,6 +53,8 @@ pub struct Config {
     pub etcd: Vec<String>,
     /// What this cluster's keys in etcd start with.
     pub etcd_prefix: String,
+    /// The certificates to trust for an `https` etcd, as a PEM file.
+    pub etcd_ca: Option<PathBuf>,
     /// Bounds on what clients can ask for.
     pub limits: Limits,
     /// Tokens and TLS.
@@ -161,6 +163,7 @@ impl Default for Config {
             failure_timeout: Duration::from_secs(3),
             etcd: Vec::new(),
             etcd_prefix: "/redistinto".into(),
+            etcd_ca: None,
             limits: Limits::default(),
             access: Access::default(),
         }
@@ -270,6 +273,12 @@ impl Access {
             .flatten()
             .map(Token::expose)
             .collect();
+        if (1..3).contains(&tokens.len()) {
+            return Err(Code::Syntax.error(
+                "give a token for each role or for none: --client-token-file, \
+                 --operator-token-file and --instance-token-file",
+            ));
+        }
         if (1..tokens.len()).any(|i| tokens[..i].contains(&tokens[i])) {
             return Err(Code::Syntax.error("the client, operator and instance tokens must differ"));
         }

@@ -1,0 +1,153 @@
+//! The gRPC front: clients, operators and instances.
+
+mod admin;
+mod link;
+mod scripts;
+mod values;
+
+use std::{convert::Infallible, net::SocketAddr, pin::Pin, sync::Arc, time::Duration};
+
+use futures_util::{Stream, stream};
+use redistinto_proto::{
+    DESCRIPTORS, dial,
+    link::link_server::LinkServer,
+    v1::{
+        self,
+        admin_server::AdminServer,
+        discovery_server::{Discovery, DiscoveryServer},
+        scripts_server::ScriptsServer,
+        values_server::ValuesServer,
+    },
+};
+use tonic::{
+    Request, Response, Status,
+    service::interceptor::InterceptedService,
+    transport::{Server, server::Connected},
+};
+use tonic_health::{ServingStatus, server::HealthReporter};
+use tracing::error;
+
+use crate::{
+    access::Role,
+    cluster::Cluster,
+    listener::{Listener, Protocol, Socket},
+    server::Node,
+};
+
+pub const PROTOCOL: Protocol = Protocol {
+    option: "--listen",
+    alpn: Some(b"h2"),
+    refusal: b"",
+};
+
+/// Calls at one time on one connection, beyond those of scripts and locks.
+const SPARE_STREAMS: u32 = 256;
+
+const SERVICES: [&str; 4] = [
+    "",
+    "redistinto.v1.Values",
+    "redistinto.v1.Scripts",
+    "redistinto.v1.Admin",
+];
+
+type Reply<T> = Result<Response<T>, Status>;
+type Replies<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
+
+impl Connected for Socket {
+    type ConnectInfo = SocketAddr;
+
+    fn connect_info(&self) -> SocketAddr {
+        self.peer
+    }
+}
+
+pub async fn serve(listener: Listener, node: Node) {
+    let (reporter, health) = tonic_health::server::health_reporter();
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let config = &node.config;
+    let size = config.request_size();
+    let values = ValuesServer::new(node.clone()).max_decoding_message_size(size);
+    let scripts = ScriptsServer::new(node.clone()).max_decoding_message_size(size);
+    let link = LinkServer::new(node.clone()).max_decoding_message_size(usize::MAX);
+    // It sends no HTTP/2 pings, which an instance could not answer during a long compaction.
+    let connections = stream::unfold(listener, |mut listener| async {
+        Some((Ok::<_, Infallible>(listener.accept().await), listener))
+    });
+    let serving = Server::builder()
+        .initial_stream_window_size(dial::STREAM_WINDOW)
+        .initial_connection_window_size(dial::CONNECTION_WINDOW)
+        .max_frame_size(dial::FRAME_SIZE)
+        .max_concurrent_streams(config.limits.max_scripts as u32 + SPARE_STREAMS)
+        .http2_max_pending_accept_reset_streams(Some(config.limits.max_scripts))
+        .add_service(health)
+        .add_optional_service(reflection().build_v1().ok())
+        .add_optional_service(reflection().build_v1alpha().ok())
+        .add_service(DiscoveryServer::new(node.clone()))
+        .add_service(InterceptedService::new(values, guard(&node, Role::Client)))
+        .add_service(InterceptedService::new(scripts, guard(&node, Role::Client)))
+        .add_service(InterceptedService::new(
+            AdminServer::new(node.clone()),
+            guard(&node, Role::Operator),
+        ))
+        .add_service(InterceptedService::new(link, guard(&node, Role::Instance)))
+        .serve_with_incoming(connections);
+    tokio::select! {
+        Err(error) = serving => error!(%error, "gRPC has stopped"),
+        () = report_health(reporter, &node) => {}
+    }
+}
+
+/// Refuses a call before its body is read.
+fn guard(
+    node: &Node,
+    needed: Role,
+) -> impl FnMut(Request<()>) -> Result<Request<()>, Status> + Clone + use<> {
+    let config = node.config.clone();
+    move |request| {
+        let header = request
+            .metadata()
+            .get("authorization")
+            .map(|value| value.as_bytes());
+        config.access.permit_header(header, needed)?;
+        Ok(request)
+    }
+}
+
+async fn report_health(reporter: HealthReporter, node: &Node) {
+    let mut leading = node.leading.clone();
+    loop {
+        let leads = leading.borrow_and_update().is_some();
+        let status = if leads {
+            ServingStatus::Serving
+        } else {
+            ServingStatus::NotServing
+        };
+        for service in SERVICES {
+            reporter.set_service_status(service, status).await;
+        }
+        if leading.changed().await.is_err() {
+            return;
+        }
+    }
+}
+
+#[tonic::async_trait]
+impl Discovery for Node {
+    async fn identify(&self, _: Request<v1::IdentifyRequest>) -> Reply<v1::Identity> {
+        Ok(Response::new(self.cluster()?.identity()))
+    }
+}
+
+/// A stream's first message, which says what the stream is for.
+async fn first<T>(stream: &mut tonic::Streaming<T>, cluster: &Arc<Cluster>) -> Result<T, Status> {
+    let patience = cluster.config.failure_timeout.max(Duration::from_secs(10));
+    let message = tokio::time::timeout(patience, stream.message())
+        .await
+        .unwrap_or(Ok(None))?;
+    Ok(message
+        .ok_or_else(|| redistinto_proto::Code::Syntax.error("the stream has no first message"))?)
+}

@@ -1,0 +1,280 @@
+//! Accepting connections on any port: the cap on their number, TLS, and surviving errors.
+
+use std::{
+    io,
+    net::SocketAddr,
+    path::Path,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures_util::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use redistinto_proto::{Code, Error};
+use rustix::net::sockopt;
+use tokio::{
+    io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf},
+    net::{TcpListener, TcpSocket, TcpStream},
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::{Instant, sleep_until, timeout},
+};
+use tokio_rustls::{
+    TlsAcceptor,
+    rustls::{
+        ServerConfig,
+        crypto::ring,
+        pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    },
+    server::TlsStream,
+};
+use tokio_util::either::Either;
+use tracing::{debug, warn};
+
+use crate::Config;
+
+const BACKLOG: u32 = 4096;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+
+/// How many connections beyond the cap can be in the course of being told so.
+const MAX_REFUSALS: usize = 64;
+
+/// What differs between the ports.
+pub struct Protocol {
+    /// The option that gives its address.
+    pub option: &'static str,
+    pub alpn: Option<&'static [u8]>,
+    /// What a connection beyond the cap is sent before it is closed.
+    pub refusal: &'static [u8],
+}
+
+pub struct Listener {
+    socket: TcpListener,
+    pub address: SocketAddr,
+    refusal: &'static [u8],
+    tls: Option<TlsAcceptor>,
+    permits: Arc<Semaphore>,
+    refusals: Arc<Semaphore>,
+    opening: FuturesUnordered<BoxFuture<'static, Option<Socket>>>,
+    retry_at: Option<Instant>,
+    warned_at: Option<Instant>,
+}
+
+/// An accepted connection, which counts against the cap until it is dropped.
+pub struct Socket {
+    stream: Either<TcpStream, Box<TlsStream<TcpStream>>>,
+    pub peer: SocketAddr,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Listener {
+    pub fn bind(address: SocketAddr, protocol: &Protocol, config: &Config) -> Result<Self, Error> {
+        let bind = || {
+            let socket = if address.is_ipv4() {
+                TcpSocket::new_v4()
+            } else {
+                TcpSocket::new_v6()
+            }?;
+            socket.set_reuseaddr(true)?;
+            probe_when_idle(&socket, config.failure_timeout)?;
+            socket.bind(address)?;
+            let socket = socket.listen(BACKLOG)?;
+            Ok((socket.local_addr()?, socket))
+        };
+        let (address, socket) = bind().map_err(|error: io::Error| {
+            let (code, advice) = match error.kind() {
+                io::ErrorKind::AddrInUse => (Code::Busy, "stop what uses the port, or give"),
+                _ => (Code::Syntax, "give"),
+            };
+            code.error(format!(
+                "cannot listen on {address}: {error}; {advice} another {}",
+                protocol.option
+            ))
+        })?;
+        let files = config
+            .access
+            .tls_cert
+            .as_deref()
+            .zip(config.access.tls_key.as_deref());
+        Ok(Self {
+            socket,
+            address,
+            refusal: protocol.refusal,
+            tls: files
+                .map(|(cert, key)| acceptor(cert, key, protocol.alpn))
+                .transpose()?,
+            permits: Arc::new(Semaphore::new(config.limits.max_connections)),
+            refusals: Arc::new(Semaphore::new(MAX_REFUSALS)),
+            opening: FuturesUnordered::new(),
+            retry_at: None,
+            warned_at: None,
+        })
+    }
+
+    /// The next connection that is ready for use. Dropping the future loses none.
+    pub async fn accept(&mut self) -> Socket {
+        loop {
+            let accept = async {
+                if let Some(retry_at) = self.retry_at {
+                    sleep_until(retry_at).await;
+                }
+                self.socket.accept().await
+            };
+            tokio::select! {
+                biased;
+                Some(opened) = self.opening.next() => if let Some(socket) = opened {
+                    return socket;
+                },
+                accepted = accept => {
+                    self.retry_at = accepted.is_err().then(|| Instant::now() + ACCEPT_BACKOFF);
+                    match accepted {
+                        Ok((stream, peer)) => self.open(stream, peer),
+                        // Out of file descriptors, most likely. Those that are open go on.
+                        Err(error) => self.warn(&format!("cannot accept connections: {error}")),
+                    }
+                }
+            }
+        }
+    }
+
+    fn open(&mut self, stream: TcpStream, peer: SocketAddr) {
+        let admitted = self.permits.clone().try_acquire_owned().ok();
+        let refusal = admitted.is_none().then_some(self.refusal);
+        if refusal.is_some() {
+            self.warn("refusing connections beyond --max-connections");
+        }
+        let Some(permit) = admitted.or_else(|| self.refusals.clone().try_acquire_owned().ok())
+        else {
+            return;
+        };
+        let tls = self.tls.clone();
+        let opening = async move {
+            stream.set_nodelay(true)?;
+            let stream = match tls {
+                Some(tls) => Either::Right(Box::new(tls.accept(stream).await?)),
+                None => Either::Left(stream),
+            };
+            let mut socket = Socket {
+                stream,
+                peer,
+                _permit: permit,
+            };
+            let Some(refusal) = refusal else {
+                return Ok(Some(socket));
+            };
+            socket.write_all(refusal).await?;
+            socket.close().await;
+            io::Result::Ok(None)
+        };
+        self.opening.push(Box::pin(async move {
+            let opened = timeout(HANDSHAKE_TIMEOUT, opening).await.ok()?;
+            opened
+                .inspect_err(|error| debug!(%peer, %error, "cannot open a connection"))
+                .ok()?
+        }));
+    }
+
+    fn warn(&mut self, message: &str) {
+        if self
+            .warned_at
+            .is_none_or(|at| at.elapsed() >= WARNING_INTERVAL)
+        {
+            self.warned_at = Some(Instant::now());
+            warn!(address = %self.address, "{message}");
+        }
+    }
+}
+
+/// Has the kernel find peers that are cut off, so that their locks are released. Accepted
+/// connections inherit this.
+fn probe_when_idle(socket: &TcpSocket, timeout: Duration) -> io::Result<()> {
+    let interval = timeout.clamp(Duration::from_secs(1), Duration::from_secs(3600));
+    socket.set_keepalive(true)?;
+    sockopt::set_tcp_keepidle(socket, interval)?;
+    sockopt::set_tcp_keepintvl(socket, interval)?;
+    Ok(sockopt::set_tcp_keepcnt(socket, 2)?)
+}
+
+fn acceptor(cert: &Path, key: &Path, alpn: Option<&[u8]>) -> Result<TlsAcceptor, Error> {
+    let unusable = |option: &str, path: &Path, cause: &dyn std::fmt::Display| {
+        Code::Syntax.error(format!("cannot use {option} {}: {cause}", path.display()))
+    };
+    let chain = CertificateDer::pem_file_iter(cert).and_then(Iterator::collect);
+    let chain = chain.map_err(|error| unusable("--tls-cert", cert, &error))?;
+    let secret =
+        PrivateKeyDer::from_pem_file(key).map_err(|error| unusable("--tls-key", key, &error))?;
+    #[allow(
+        deprecated,
+        reason = "the other provider needs more than Rust to build"
+    )]
+    let provider = Arc::new(ring::default_provider());
+    let mut config = ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| {
+            builder
+                .with_no_client_auth()
+                .with_single_cert(chain, secret)
+        })
+        .map_err(|error| unusable("--tls-cert", cert, &error))?;
+    config.alpn_protocols = alpn.into_iter().map(Vec::from).collect();
+    Ok(Arc::new(config).into())
+}
+
+impl Socket {
+    /// Closes so that the peer gets what was written: unread input would reset the connection.
+    pub async fn close(mut self) {
+        let _ = timeout(Duration::from_secs(1), async {
+            self.shutdown().await?;
+            tokio::io::copy(&mut self, &mut tokio::io::sink()).await
+        })
+        .await;
+    }
+}
+
+impl AsyncRead for Socket {
+    #[inline]
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(cx, buffer)
+    }
+}
+
+impl AsyncWrite for Socket {
+    #[inline]
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        match &mut self.stream {
+            Either::Left(plain) => Pin::new(plain).poll_write_vectored(cx, slices),
+            Either::Right(tls) => Pin::new(tls).poll_write_vectored(cx, slices),
+        }
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    #[inline]
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,75 @@
+//! The RESP front, for any Redis client.
+
+mod about;
+mod connection;
+mod dialogue;
+mod names;
+mod output;
+pub mod parser;
+mod peer;
+mod replies;
+mod translation;
+
+use std::sync::Arc;
+
+use tokio::{io::AsyncWriteExt, task::JoinSet};
+
+use self::{connection::Connection, dialogue::Dialogue, output::Output, peer::Peer};
+use crate::{
+    access::Role,
+    cluster::Cluster,
+    listener::{Listener, Protocol, Socket},
+    server::Node,
+};
+
+pub const PROTOCOL: Protocol = Protocol {
+    option: "--resp-listen",
+    alpn: None,
+    refusal: b"-ERR max number of clients reached (busy: see --max-connections)\r\n",
+};
+
+pub async fn serve(mut listener: Listener, node: Node) {
+    let (mut connections, mut accepted) = (JoinSet::new(), 0);
+    let mut leading = node.leading.clone();
+    let mut served: Option<Arc<Cluster>> = None;
+    loop {
+        let socket = tokio::select! {
+            socket = listener.accept() => Some(socket),
+            Some(_) = connections.join_next() => None,
+            Ok(()) = leading.changed() => None,
+        };
+        // A connection belongs to one term, and is cut when that ends.
+        if served
+            .take_if(|cluster| cluster.term.is_cancelled())
+            .is_some()
+        {
+            connections.abort_all();
+        }
+        let Some(socket) = socket else { continue };
+        match node.cluster() {
+            Ok(cluster) => {
+                accepted += 1;
+                let role = node.config.access.is_open().then_some(Role::Operator);
+                let peer = Peer {
+                    id: accepted,
+                    role,
+                    resp3: false,
+                    tracking: false,
+                    name: Vec::new(),
+                };
+                let dialogue = Dialogue::new(node.clone(), cluster.session(), peer);
+                connections.spawn(Connection::new(socket, dialogue).run());
+                served = Some(cluster);
+            }
+            Err(error) => _ = connections.spawn(refuse(socket, output::wording(&error))),
+        }
+    }
+}
+
+async fn refuse(mut socket: Socket, message: String) {
+    let mut output = Output::default();
+    output.error(&message);
+    if socket.write_all(&output.bytes).await.is_ok() {
+        socket.close().await;
+    }
+}
