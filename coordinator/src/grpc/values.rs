@@ -6,7 +6,7 @@ use std::{
     task::{Context, Poll},
 };
 
-use futures_util::{Stream, StreamExt};
+use futures_util::{FutureExt, Stream, StreamExt};
 use prost::Message;
 use redistinto_proto::{
     Code, Error,
@@ -46,7 +46,7 @@ impl Values for Node {
             .for_each(|command| command.track = false);
         let mut session = cluster.session();
         cluster
-            .during_term(async { Ok(session.submit(&commands).await) })
+            .during_term(session.submit(&commands).map(Ok))
             .await?;
         let mut outcomes = Vec::new();
         for _ in &commands {
