@@ -1,0 +1,251 @@
+//! The coordinator's options. Their defaults are those of its `Config`.
+
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
+
+use clap::Args;
+use redistinto_coordinator::{Access, Config, Distribution, Limits, OnDeadlock, Policy};
+use strum::VariantNames;
+
+use super::{client::token, units};
+use crate::{failure::Failure, view::words::exact_size};
+
+#[derive(Args)]
+#[command(next_help_heading = "Coordinator")]
+pub struct CoordinatorOptions {
+    /// Where gRPC listens, for clients, operators and instances
+    #[arg(long, value_name = "ADDR", value_parser = units::address)]
+    #[arg(default_value_t = Config::default().listen)]
+    listen: SocketAddr,
+    /// Where the Redis protocol listens
+    #[arg(long, value_name = "ADDR", value_parser = units::address)]
+    resp_listen: Option<SocketAddr>,
+    /// Where the dashboard, health checks and metrics listen
+    #[arg(long, value_name = "ADDR", value_parser = units::address)]
+    http_listen: Option<SocketAddr>,
+    /// The coordinator's folder, created if missing
+    #[arg(long, value_name = "DIR", default_value_os_t = Config::default().data_dir)]
+    data_dir: PathBuf,
+    /// Entries in each instance
+    #[arg(long, value_name = "N", default_value_t = Config::default().entries)]
+    entries: u64,
+    /// Bytes in an entry
+    #[arg(long, value_name = "BYTES", value_parser = units::size)]
+    #[arg(default_value_t = Config::default().entry_size)]
+    entry_size: u64,
+    /// Set --entries by each instance's size, such as 2GiB
+    #[arg(long, value_name = "SIZE", value_parser = units::size, conflicts_with = "entries")]
+    capacity: Option<u64>,
+    /// How a new key gets its instance: in rotation, by free space or by first letter
+    #[arg(long, value_name = "ALGORITHM", default_value_t = Config::default().distribution)]
+    #[arg(value_parser = units::one_of::<Distribution>(Distribution::VARIANTS))]
+    distribution: Distribution,
+    /// Keep this much of what was read in the coordinator
+    #[arg(long, value_name = "SIZE", value_parser = units::size_or_off, default_value = "off")]
+    read_cache: u64,
+    /// How long silence lasts before it counts as a failure
+    #[arg(long, value_name = "SECONDS", value_parser = units::seconds)]
+    #[arg(default_value = Config::default().failure_timeout.as_secs_f64().to_string())]
+    failure_timeout: Duration,
+    /// Stand for election in this etcd cluster
+    #[arg(long, value_name = "URLS", value_delimiter = ',')]
+    etcd: Vec<String>,
+    /// What this cluster's keys in etcd start with
+    #[arg(long, value_name = "PREFIX", default_value_t = Config::default().etcd_prefix)]
+    etcd_prefix: String,
+    /// The certificates to trust for an https etcd, as a PEM file
+    #[arg(long, value_name = "FILE")]
+    etcd_ca: Option<PathBuf>,
+    /// Threads that serve connections [default: the cores available]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub threads: Option<u16>,
+    #[command(flatten)]
+    scripts: ScriptOptions,
+    #[command(flatten)]
+    limits: LimitOptions,
+    #[command(flatten)]
+    access: AccessOptions,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Scripts")]
+struct ScriptOptions {
+    /// How scripts take turns
+    #[arg(long, value_name = "NAME", default_value_t = Config::default().scheduler)]
+    #[arg(value_parser = units::one_of::<Policy>(Policy::VARIANTS))]
+    scheduler: Policy,
+    /// The weight of the last burst in an estimate
+    #[arg(long, value_name = "PERCENT", value_parser = units::percent)]
+    #[arg(default_value_t = Config::default().alpha)]
+    alpha: f64,
+    /// A new script's estimate
+    #[arg(long, value_name = "STATEMENTS", default_value_t = Config::default().initial_estimate)]
+    initial_estimate: f64,
+    /// Keys that the operator holds from the start
+    #[arg(long, value_name = "KEYS", value_delimiter = ',')]
+    blocked_keys: Vec<String>,
+    /// What a wait that closes a cycle does
+    #[arg(long, value_name = "ACTION", default_value_t = Config::default().on_deadlock)]
+    #[arg(value_parser = units::one_of::<OnDeadlock>(OnDeadlock::VARIANTS))]
+    on_deadlock: OnDeadlock,
+    /// Hand an aborted script's locks to the operator
+    #[arg(long)]
+    keep_locks_on_abort: bool,
+    /// A pause before each statement, to watch a run
+    #[arg(long, value_name = "MS", value_parser = units::milliseconds, default_value = "0")]
+    delay: Duration,
+    /// Append a JSON line for each statement to this file
+    #[arg(long, value_name = "FILE")]
+    operations_log: Option<PathBuf>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Limits")]
+struct LimitOptions {
+    /// Characters in a key, up to 250
+    #[arg(long, value_name = "N", default_value_t = Config::default().max_key_length)]
+    max_key_length: usize,
+    /// Bytes in a value
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    #[arg(default_value = exact_size(Config::default().max_value_size))]
+    max_value_size: u64,
+    /// Open connections on each port
+    #[arg(long, value_name = "N", default_value_t = Limits::default().max_connections)]
+    max_connections: usize,
+    /// Bytes in one request, transaction or reply; one value of the largest size always fits
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    #[arg(default_value = exact_size(Limits::default().max_request_size))]
+    max_request_size: u64,
+    /// Bytes that all clients together may have waiting
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    #[arg(default_value = exact_size(Limits::default().max_queued_bytes))]
+    max_queued_bytes: u64,
+    /// Scripts, prompts and client locks at one time
+    #[arg(long, value_name = "N", default_value_t = Limits::default().max_scripts)]
+    max_scripts: usize,
+    /// Locks held at one time
+    #[arg(long, value_name = "N", default_value_t = Limits::default().max_locks)]
+    max_locks: usize,
+    /// Scripts that wait for one key
+    #[arg(long, value_name = "N", default_value_t = Limits::default().max_waiters)]
+    max_waiters: usize,
+    /// Keys that clients track or watch, together
+    #[arg(long, value_name = "N", default_value_t = Limits::default().max_tracked_keys)]
+    max_tracked_keys: usize,
+    /// Keys written while an instance is away; beyond it, that instance's files are set aside
+    #[arg(long, value_name = "N", default_value_t = Limits::default().max_absence_keys)]
+    max_absence_keys: usize,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Access")]
+struct AccessOptions {
+    /// A file with the clients' token; or put it in REDISTINTO_CLIENT_TOKEN
+    #[arg(long, value_name = "FILE")]
+    client_token_file: Option<PathBuf>,
+    /// A file with the operators' token; or put it in REDISTINTO_OPERATOR_TOKEN
+    #[arg(long, value_name = "FILE")]
+    operator_token_file: Option<PathBuf>,
+    /// A file with the instances' token; or put it in REDISTINTO_INSTANCE_TOKEN
+    #[arg(long, value_name = "FILE")]
+    instance_token_file: Option<PathBuf>,
+    /// Speak TLS on every port, with the certificate chain in this PEM file
+    #[arg(long, value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key, as a PEM file
+    #[arg(long, value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// Listen beyond loopback even with no token
+    #[arg(long)]
+    allow_unauthenticated: bool,
+    /// Names besides localhost and IP addresses under which HTTP may be asked
+    #[arg(long, value_name = "NAMES", value_delimiter = ',')]
+    http_hosts: Vec<String>,
+}
+
+impl CoordinatorOptions {
+    /// The checked settings, with the tokens read.
+    pub fn config(&self) -> Result<Config, Failure> {
+        let scripts = &self.scripts;
+        let config = Config {
+            listen: self.listen,
+            resp_listen: self.resp_listen,
+            http_listen: self.http_listen,
+            data_dir: self.data_dir.clone(),
+            entries: self.entries()?,
+            entry_size: self.entry_size,
+            distribution: self.distribution,
+            scheduler: scripts.scheduler,
+            alpha: scripts.alpha,
+            initial_estimate: scripts.initial_estimate,
+            blocked_keys: tidy(&scripts.blocked_keys),
+            on_deadlock: scripts.on_deadlock,
+            keep_locks_on_abort: scripts.keep_locks_on_abort,
+            delay: scripts.delay,
+            operations_log: scripts.operations_log.clone(),
+            max_key_length: self.limits.max_key_length,
+            max_value_size: self.limits.max_value_size,
+            read_cache: Some(self.read_cache).filter(|&size| size > 0),
+            failure_timeout: self.failure_timeout,
+            etcd: tidy(&self.etcd),
+            etcd_prefix: self.etcd_prefix.clone(),
+            etcd_ca: self.etcd_ca.clone(),
+            limits: self.limits.limits(),
+            access: self.access.access()?,
+        };
+        config.check()?;
+        Ok(config)
+    }
+
+    fn entries(&self) -> Result<u64, Failure> {
+        match self
+            .capacity
+            .and_then(|size| size.checked_div(self.entry_size))
+        {
+            None => Ok(self.entries),
+            Some(0) => Err(Failure::usage(format!(
+                "--capacity is less than one entry of {} bytes; raise it, or lower --entry-size",
+                self.entry_size
+            ))),
+            Some(entries) => Ok(entries),
+        }
+    }
+}
+
+impl LimitOptions {
+    fn limits(&self) -> Limits {
+        Limits {
+            max_connections: self.max_connections,
+            max_request_size: self.max_request_size,
+            max_queued_bytes: self.max_queued_bytes,
+            max_scripts: self.max_scripts,
+            max_locks: self.max_locks,
+            max_waiters: self.max_waiters,
+            max_tracked_keys: self.max_tracked_keys,
+            max_absence_keys: self.max_absence_keys,
+        }
+    }
+}
+
+impl AccessOptions {
+    fn access(&self) -> Result<Access, Failure> {
+        let read = |file: &Option<PathBuf>, variable| token(file.as_deref(), variable);
+        Ok(Access {
+            client_token: read(&self.client_token_file, "REDISTINTO_CLIENT_TOKEN")?,
+            operator_token: read(&self.operator_token_file, "REDISTINTO_OPERATOR_TOKEN")?,
+            instance_token: read(&self.instance_token_file, "REDISTINTO_INSTANCE_TOKEN")?,
+            tls_cert: self.tls_cert.clone(),
+            tls_key: self.tls_key.clone(),
+            allow_unauthenticated: self.allow_unauthenticated,
+            http_hosts: tidy(&self.http_hosts),
+        })
+    }
+}
+
+/// A list as in `a, b,`.
+fn tidy(items: &[String]) -> Vec<String> {
+    let items = items.iter().map(|item| item.trim());
+    items
+        .filter(|item| !item.is_empty())
+        .map(Into::into)
+        .collect()
+}

@@ -1,0 +1,73 @@
+//! An instance's options.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::{Args, builder::TypedValueParser};
+use redistinto_instance::{Config, DumpMode, Replace, Replacement};
+
+use super::{client::Dial, units};
+use crate::failure::Failure;
+
+#[derive(Args)]
+pub struct InstanceOptions {
+    /// Its identity in the cluster, whatever its address
+    #[arg(long)]
+    name: String,
+    /// The folder that it dumps to and recovers from, created if missing
+    #[arg(long, value_name = "DIR")]
+    mount: PathBuf,
+    /// Which value makes room in a full store
+    #[arg(long, value_name = "POLICY", default_value = "circular", value_parser = replacement())]
+    replacement: Replacement,
+    #[command(flatten)]
+    store: StoreOptions,
+    #[command(flatten)]
+    dial: Dial,
+}
+
+// What `up` passes on to each of its instances.
+#[derive(Args)]
+pub struct StoreOptions {
+    /// Which values may be replaced: those of one entry, any, or none
+    #[arg(long, value_name = "WHICH", default_value = "atomic")]
+    #[arg(value_parser = units::one_of::<Replace>(&["atomic", "any", "none"]))]
+    replace: Replace,
+    /// Space to keep free, so that writes seldom compact [default: 2 from 65,536 entries up, else 0]
+    #[arg(long, value_name = "PERCENT", value_parser = units::percent)]
+    headroom: Option<f64>,
+    /// How often changes are dumped; 0 for never
+    #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = units::seconds)]
+    dump_interval: Duration,
+    /// Whether operations wait for a dump [default: background from 65,536 entries up, else pause]
+    #[arg(long, value_name = "MODE")]
+    #[arg(value_parser = units::one_of::<DumpMode>(&["background", "pause"]))]
+    dump_mode: Option<DumpMode>,
+    /// Keep the store in a named region that local processes can read
+    #[arg(long, value_name = "NAME")]
+    pub shared_memory: Option<String>,
+    /// Let this group read the region too
+    #[arg(long, value_name = "GROUP")]
+    shared_memory_group: Option<String>,
+}
+
+pub fn replacement() -> impl TypedValueParser<Value = Replacement> {
+    units::one_of(&["circular", "lru", "bsu", "ttl"])
+}
+
+impl InstanceOptions {
+    pub fn config(self) -> Result<Config, Failure> {
+        let store = self.store;
+        Ok(Config {
+            name: self.name,
+            mount: self.mount,
+            coordinator: self.dial.target()?,
+            replacement: self.replacement,
+            replace: store.replace,
+            headroom: store.headroom,
+            dump_interval: Some(store.dump_interval).filter(|interval| !interval.is_zero()),
+            dump_mode: store.dump_mode,
+            shared_memory: store.shared_memory,
+            shared_memory_group: store.shared_memory_group,
+        })
+    }
+}

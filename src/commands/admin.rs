@@ -1,0 +1,84 @@
+//! `admin`: the operator's commands.
+
+use std::{os::unix::ffi::OsStrExt, time::Duration};
+
+use redistinto_client::{Admin, Client, v1};
+
+use crate::{
+    cli::AdminCommand,
+    failure::Failure,
+    output::Output,
+    view::{self, instances, locks, words::progress_bar},
+};
+
+const POLL: Duration = Duration::from_millis(200);
+
+pub async fn admin(client: &Client, command: AdminCommand, output: Output) -> Result<(), Failure> {
+    use AdminCommand::*;
+    let admin = client.admin();
+    match command {
+        Map { limit } => output.show(&map(client, limit, output).await?, view::map::describe),
+        Instances => output.show(&admin.instances().await?, instances::list),
+        Compact => output.show(&admin.compact().await?, instances::compacted),
+        Dump => output.show(&dump(&admin).await?, instances::dumped),
+        Drain { name } => output.show(&admin.drain(&name).await?, instances::drained),
+        Forget { name } => output.show(&admin.forget(&name).await?, instances::forgotten),
+        Status { key } => output.show(&admin.status(key.as_bytes()).await?, locks::status),
+        Scripts => output.show(&admin.scripts().await?, locks::scripts),
+        Pause => output.show(&admin.pause().await?, locks::paused),
+        Resume => output.show(&admin.resume().await?, locks::paused),
+        Block { key } => output.show(&admin.block(key.as_bytes()).await?, locks::lock),
+        Unblock { key } => output.show(&admin.unblock(key.as_bytes()).await?, locks::lock),
+        Waiters { key } => output.show(&admin.waiters(key.as_bytes()).await?, locks::lock),
+        Kill { id } => output.show(&admin.kill(id).await?, locks::killed),
+        Deadlocks => {
+            let found = admin.deadlocks().await?;
+            let scripts = match output.json || found.deadlocks.is_empty() {
+                true => Vec::new(),
+                false => admin.scripts().await?.scripts,
+            };
+            output.show(&found, |found| locks::deadlocks(found, &scripts))
+        }
+    }
+}
+
+/// Fetches the map, with what the picture needs if there is to be one.
+pub async fn map(client: &Client, limit: u32, output: Output) -> Result<v1::ClusterMap, Failure> {
+    let mut request = v1::MapRequest {
+        limit: Some(limit),
+        ..Default::default()
+    };
+    if !output.json {
+        request.slices = view::map::SLICES;
+        request.preview = view::map::preview_bytes(limit);
+    }
+    Ok(client.admin().map(request).await?)
+}
+
+async fn dump(admin: &Admin) -> Result<v1::DumpReport, Failure> {
+    let bar = progress_bar("files");
+    let watch = async {
+        let mut most = 0;
+        while !bar.is_hidden() {
+            tokio::time::sleep(POLL).await;
+            let Ok(list) = admin.instances().await else {
+                continue;
+            };
+            let live = list
+                .instances
+                .iter()
+                .filter(|instance| instance.state == "up");
+            let left: u64 = live.filter_map(|i| Some(i.usage.as_ref()?.undumped)).sum();
+            most = left.max(most);
+            bar.set_length(most);
+            bar.set_position(most - left);
+        }
+        std::future::pending().await
+    };
+    let report = tokio::select! {
+        report = admin.dump() => report,
+        never = watch => never,
+    };
+    bar.finish_and_clear();
+    Ok(report?)
+}

@@ -1,0 +1,52 @@
+//! What each command does.
+
+mod admin;
+mod children;
+mod process;
+mod run;
+mod servers;
+mod shell;
+mod shell_input;
+mod up;
+mod values;
+
+use clap::{ArgMatches, CommandFactory};
+
+use crate::{
+    cli::{Cli, Client, Command},
+    failure::Failure,
+    output::{self, Output},
+};
+
+pub fn execute(command: Command, matches: &ArgMatches, output: Output) -> Result<(), Failure> {
+    use process::as_client;
+    match command {
+        Command::Coordinator(server) => servers::coordinator(*server, output),
+        Command::Instance(server) => servers::instance(*server),
+        Command::Up(arguments) => as_client(up::up(*arguments, matches, output)),
+        Command::Run(Client { arguments, cluster }) => {
+            as_client(run::run(arguments, cluster, output))
+        }
+        Command::Shell(cluster) => as_client(shell::shell(cluster, output)),
+        Command::Get(Client { arguments, cluster }) => {
+            as_client(async { values::get(&cluster.connect().await?, arguments, output).await })
+        }
+        Command::Set(Client { arguments, cluster }) => {
+            as_client(values::set(arguments, cluster, output))
+        }
+        Command::Del(Client { arguments, cluster }) => {
+            as_client(async { values::del(&cluster.connect().await?, arguments, output).await })
+        }
+        Command::Scan(Client { arguments, cluster }) => {
+            as_client(async { values::scan(&cluster.connect().await?, arguments, output).await })
+        }
+        Command::Admin { command, cluster } => {
+            as_client(async { admin::admin(&cluster.connect().await?, command, output).await })
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "redistinto", &mut script);
+            output::write(&script)
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! `get`, `set`, `del` and `scan`.
+
+use std::{
+    io::{self, IsTerminal, Read},
+    os::unix::ffi::{OsStrExt, OsStringExt},
+};
+
+use futures_util::{StreamExt, TryStreamExt};
+use redistinto_client::{Client, GetOptions, SetOptions};
+use redistinto_proto::{Code, key};
+use serde_json::json;
+
+use crate::{
+    cli::{Cluster, Del, Get, Scan, Set},
+    failure::Failure,
+    output::{self, Output},
+    view::words::count,
+};
+
+/// The most that `--max-value-size` can be.
+const MAX_INPUT_BYTES: u64 = 512 << 20;
+const KEYS_PER_WRITE: usize = 1000;
+
+pub async fn get(client: &Client, get: Get, output: Output) -> Result<(), Failure> {
+    let key = get.key.as_bytes();
+    let options = match get.bypass_cache {
+        true => GetOptions::new().bypass_cache(),
+        false => GetOptions::new(),
+    };
+    let Some(value) = client.get_with(key, options).await? else {
+        let message = format!(
+            "key {} has no value; it was never set, or was deleted, replaced or expired",
+            key::quoted(key)
+        );
+        return Err(Code::KeyNotFound.error(message).into());
+    };
+    if output.json {
+        let report = json!({
+            "key": key::text(key),
+            "value": key::text(&value.data),
+            "deadline_ms": value.deadline_ms,
+            "pinned": value.pinned,
+        });
+        output.show(&report, |_| String::new())
+    } else if io::stdout().is_terminal() {
+        let text = output::printable_lines(value.data.strip_suffix(b"\n").unwrap_or(&value.data));
+        output::write(format!("{text}\n").as_bytes())
+    } else {
+        output::write(&value.data)
+    }
+}
+
+pub async fn set(set: Set, cluster: Cluster, output: Output) -> Result<(), Failure> {
+    let value = match set.value {
+        Some(value) => value.into_vec(),
+        None => piped_value()?,
+    };
+    let mut options = SetOptions::new();
+    if let Some(ttl) = set.ttl {
+        options = options.ttl(ttl);
+    }
+    if set.pin {
+        options = options.pin();
+    }
+    let key = set.key.as_bytes();
+    cluster
+        .connect()
+        .await?
+        .set_with(key, &value, options)
+        .await?;
+    let report = json!({"key": key::text(key), "size": value.len()});
+    output.show(&report, |_| "OK".into())
+}
+
+/// An empty input is far more often a forgotten argument than a wish for an empty value.
+fn piped_value() -> Result<Vec<u8>, Failure> {
+    let mut value = Vec::new();
+    if !io::stdin().is_terminal() {
+        (io::stdin()
+            .take(MAX_INPUT_BYTES + 1)
+            .read_to_end(&mut value))
+        .map_err(|error| Failure::usage(format!("cannot read standard input: {error}")))?;
+    }
+    match value.len() as u64 {
+        0 => Err(Failure::usage(
+            "the VALUE is missing; give it after the key ('' for an empty one), or pipe it in",
+        )),
+        1..=MAX_INPUT_BYTES => Ok(value),
+        _ => Err(Code::ValueTooLarge
+            .error("standard input has over 512 MiB; split the value")
+            .into()),
+    }
+}
+
+pub async fn del(client: &Client, del: Del, output: Output) -> Result<(), Failure> {
+    let deleted = client
+        .delete_many(del.keys.iter().map(|key| key.as_bytes()))
+        .await?;
+    output.show(&json!({"deleted": deleted}), |_| {
+        format!(
+            "Deleted {deleted} of {}.",
+            count(del.keys.len() as u64, "key")
+        )
+    })
+}
+
+pub async fn scan(client: &Client, scan: Scan, output: Output) -> Result<(), Failure> {
+    let keys = client.scan(scan.pattern.as_bytes());
+    if output.json {
+        let keys: Vec<_> = keys
+            .map_ok(|key| key::text(&key).into_owned())
+            .try_collect()
+            .await?;
+        return output.show(&json!({"keys": keys}), |_| String::new());
+    }
+    let mut pages = keys.ready_chunks(KEYS_PER_WRITE);
+    while !output::reader_gone()
+        && let Some(page) = pages.next().await
+    {
+        let lines = page
+            .into_iter()
+            .map(|key| Ok(format!("{}\n", key::printable(&key?))));
+        output::write(lines.collect::<Result<String, Failure>>()?.as_bytes())?;
+    }
+    Ok(())
+}

@@ -1,0 +1,92 @@
+//! The instances, and what the operator's commands did to them.
+
+use std::time::Duration;
+
+use redistinto_proto::v1;
+
+use super::words::{count, name, number, table};
+
+pub const NONE: &str = "No instance has joined. Start one with `redistinto instance`.";
+const NONE_UP: &str = "No instance is up.";
+
+pub fn list(list: &v1::InstanceList) -> String {
+    if list.instances.is_empty() {
+        return NONE.into();
+    }
+    let row = |instance: &v1::Instance| {
+        let usage = instance.usage.unwrap_or_default();
+        [
+            name(&instance.name).into(),
+            state(instance),
+            name(instance.address.as_deref().unwrap_or("-")).into(),
+            name(instance.replacement.as_deref().unwrap_or("-")).into(),
+            number(usage.keys),
+            format!(
+                "{} of {}",
+                number(usage.free_entries),
+                number(instance.entries)
+            ),
+            number(usage.replacements),
+            number(usage.compactions),
+        ]
+    };
+    let header = [
+        "NAME",
+        "STATE",
+        "ADDRESS",
+        "POLICY",
+        "KEYS",
+        "FREE ENTRIES",
+        "REPLACED",
+        "COMPACTIONS",
+    ];
+    table(header, list.instances.iter().map(row))
+}
+
+pub fn state(instance: &v1::Instance) -> String {
+    let draining = if instance.draining { ", draining" } else { "" };
+    format!("{}{draining}", name(&instance.state))
+}
+
+pub fn compacted(report: &v1::CompactReport) -> String {
+    lines(&report.instances, |done| {
+        format!(
+            "{}: moved {} ({}) in {:?}, leaving {} free in one run",
+            name(&done.name),
+            count(done.moved_values, "value"),
+            count(done.moved_entries, "entry"),
+            Duration::from_micros(done.micros),
+            count(done.free_entries, "entry"),
+        )
+    })
+}
+
+pub fn dumped(report: &v1::DumpReport) -> String {
+    lines(&report.instances, |done| {
+        let (written, removed) = (count(done.written, "file"), number(done.removed));
+        format!(
+            "{}: wrote {written} and removed {removed}",
+            name(&done.name)
+        )
+    })
+}
+
+pub fn drained(retired: &v1::Retired) -> String {
+    let keys = count(retired.keys, "key");
+    format!(
+        "Moved {keys} from {}, which has left the cluster.",
+        name(&retired.name)
+    )
+}
+
+pub fn forgotten(retired: &v1::Retired) -> String {
+    let keys = count(retired.keys, "key");
+    format!("Forgot {} and its {keys}.", name(&retired.name))
+}
+
+fn lines<T>(instances: &[T], line: impl Fn(&T) -> String) -> String {
+    if instances.is_empty() {
+        return NONE_UP.into();
+    }
+    instances.iter().map(line).collect::<Vec<_>>().join("\n")
+}

@@ -1,0 +1,8 @@
+//! Results as text for people. Keys, values and names are escaped before they reach a terminal.
+
+pub mod instances;
+pub mod locks;
+pub mod map;
+mod picture;
+pub mod transcript;
+pub mod words;
