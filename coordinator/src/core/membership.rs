@@ -29,6 +29,9 @@ const PATIENCE_FOR_LOADING: u32 = 10;
 /// How many forgotten names are remembered.
 const MAX_FORGOTTEN: usize = 1024;
 
+/// Why an instance is down after a clean stop, which is nothing to warn of.
+pub const LEFT: &str = "it left";
+
 impl Core {
     /// The beats heard from another process that is attached under this name, if there is one.
     pub fn rival(&self, hello: &Hello) -> Option<u64> {
@@ -101,7 +104,11 @@ impl Core {
         let Some(link) = member.link.take() else {
             return;
         };
-        warn!(instance = member.name, "instance is down: {reason}");
+        if reason == LEFT {
+            info!(instance = member.name, "instance is down: {reason}");
+        } else {
+            warn!(instance = member.name, "instance is down: {reason}");
+        }
         member.standing = Standing::Down;
         self.absences.begin(id);
         self.review_placement();

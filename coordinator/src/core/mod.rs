@@ -51,7 +51,7 @@ pub use self::{
     counters::Counters,
     directory::{Fingerprint, Fingerprinter},
     members::MemberId,
-    membership::TICK,
+    membership::{LEFT, TICK},
     read_cache::CacheCounters,
     routing::no_instances,
     sessions::{Delivery, SessionId},

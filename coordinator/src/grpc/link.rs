@@ -16,7 +16,7 @@ use tonic::{Request, Response, Streaming};
 use super::{Replies, Reply, first};
 use crate::{
     cluster::{Cluster, stopped},
-    core::TICK,
+    core::{LEFT, TICK},
     server::Node,
 };
 
@@ -129,7 +129,7 @@ async fn receive(
     loop {
         let kind = match incoming.message().await {
             Ok(Some(message)) => message.kind,
-            Ok(None) => return "it left".into(),
+            Ok(None) => return LEFT.into(),
             Err(_) => return "its connection was lost".into(),
         };
         let mut core = cluster.core();
