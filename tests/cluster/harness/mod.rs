@@ -1,0 +1,71 @@
+//! Starts clusters on free ports in temporary folders, and leaves nothing behind.
+//!
+//! Arguments are written as in a shell: `cluster.ok("set greeting 'hola, mundo'")`. Every process
+//! runs in its sandbox's folder, so paths can be relative. A failing test prints their output.
+
+mod cluster;
+mod process;
+mod sandbox;
+
+use std::{
+    env,
+    io::{self, Write},
+    thread,
+    time::{Duration, Instant},
+};
+
+pub use cluster::Cluster;
+pub use process::{Finished, Process};
+pub use sandbox::Sandbox;
+
+/// Only a hang takes this long, even on a busy machine.
+const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Polls until `probe` gives something.
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let (start, mut pause) = (Instant::now(), Duration::from_millis(1));
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        thread::sleep(pause);
+        pause = (pause * 2).min(Duration::from_millis(25));
+    }
+}
+
+/// Polls until `condition` holds.
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(what, || condition().then_some(()));
+}
+
+/// Whether a program is installed. If not, the test must return: see [`missing`].
+#[must_use]
+pub fn require(program: &str) -> bool {
+    let path = env::var_os("PATH").unwrap_or_default();
+    let found = env::split_paths(&path).any(|folder| folder.join(program).is_file());
+    if !found {
+        missing(program);
+    }
+    found
+}
+
+/// Says that the test skips for want of a peer, or fails it where all peers must be there.
+pub fn missing(peer: &str) {
+    let required = env::var("CI").is_ok_and(|ci| ci == "true")
+        || env::var_os("REDISTINTO_REQUIRE_PEERS").is_some();
+    assert!(!required, "{peer} is required here, and missing");
+    skip(&format!("{peer} is missing"));
+}
+
+/// Goes round the capture of test output, so that a skip is never silent.
+pub fn skip(reason: &str) {
+    let test = thread::current();
+    let _ = writeln!(
+        io::stderr(),
+        "skipped {}: {reason}",
+        test.name().unwrap_or("a test")
+    );
+}

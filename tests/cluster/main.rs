@@ -1,0 +1,14 @@
+//! Real processes, driven from outside. One binary holds every topic, so that it is linked once.
+
+mod harness;
+
+mod bad_input;
+mod client;
+mod commands;
+mod compose;
+mod esi_suite;
+mod options;
+mod recovery;
+mod scripts;
+mod storage;
+mod up;
