@@ -40,25 +40,32 @@ impl Bitmap {
 
     #[inline]
     pub(crate) fn insert(&mut self, position: u32) {
-        let mut position = position as usize;
-        for level in 0..self.height() {
-            let word = &mut self.words[self.levels[level] + position / BITS];
-            let was_empty = *word == 0;
-            *word |= 1 << (position % BITS);
-            if !was_empty {
-                return;
-            }
-            position /= BITS;
+        let word = &mut self.words[position as usize / BITS];
+        let was_empty = *word == 0;
+        *word |= 1 << (position as usize % BITS);
+        if was_empty {
+            self.toggle_above(position as usize / BITS);
         }
     }
 
     #[inline]
     pub(crate) fn remove(&mut self, position: u32) {
-        let mut position = position as usize;
-        for level in 0..self.height() {
+        let word = &mut self.words[position as usize / BITS];
+        let bit = 1 << (position as usize % BITS);
+        let was_last = *word == bit;
+        *word &= !bit;
+        if was_last {
+            self.toggle_above(position as usize / BITS);
+        }
+    }
+
+    /// Records that a word of the bottom level has become empty, or has ceased to be.
+    fn toggle_above(&mut self, mut position: usize) {
+        for level in 1..self.height() {
             let word = &mut self.words[self.levels[level] + position / BITS];
-            *word &= !(1 << (position % BITS));
-            if *word != 0 {
+            let bit = 1 << (position % BITS);
+            *word ^= bit;
+            if *word & !bit != 0 {
                 return;
             }
             position /= BITS;
@@ -68,6 +75,14 @@ impl Bitmap {
     /// The lowest member at or after `position`.
     #[inline]
     pub(crate) fn next(&self, position: u32) -> Option<u32> {
+        let bottom = &self.words[..self.levels[1]];
+        match bottom.get(position as usize / BITS)? >> (position as usize % BITS) {
+            0 => self.climb_to_next(position),
+            word => Some(position + word.trailing_zeros()),
+        }
+    }
+
+    fn climb_to_next(&self, position: u32) -> Option<u32> {
         let mut position = position as usize;
         for level in 0..self.height() {
             let index = self.levels[level] + position / BITS;

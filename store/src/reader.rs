@@ -186,7 +186,7 @@ impl Reader {
                 return Some(None);
             }
             let record = self.records.get(slot)?;
-            if record.has_key(key.bytes, |number| self.chunks.get(number as usize)) {
+            if record.has_key(key, |number| self.chunks.get(number as usize)) {
                 return Some(Some((slot, record)));
             }
             slot = record.next as usize;

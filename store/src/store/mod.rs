@@ -26,6 +26,8 @@ use crate::{
     table::{Record, Table, layout::Layout},
 };
 
+const PREFETCH_GROUP: usize = 32;
+
 /// Keys and their values, in a fixed number of entries.
 ///
 /// A [`Slot`] that a method returns is good until its key leaves the store, which any method that
@@ -166,18 +168,28 @@ impl Store {
 
     /// Starts loading what look-ups of a few dozen keys will read, so that the misses overlap.
     pub fn prefetch(&self, hashes: &[KeyHash]) {
-        let heads = || hashes.iter().filter_map(|&hash| self.table.head(hash));
-        for &hash in hashes {
-            self.table.prefetch_bucket(hash);
-        }
-        for slot in heads() {
-            self.table.prefetch_record(slot);
-        }
-        for slot in heads() {
-            self.table.prefetch_value(slot);
-            self.victims.prefetch(slot);
-            if let Some(next) = Slot::new(self.table.record(slot).next) {
-                self.table.prefetch_record(next);
+        for hashes in hashes.chunks(PREFETCH_GROUP) {
+            hashes
+                .iter()
+                .for_each(|&hash| self.table.prefetch_bucket(hash));
+            let mut walks = [None; PREFETCH_GROUP];
+            let request =
+                |slot: Option<Slot>| slot.inspect(|&slot| self.table.prefetch_record(slot));
+            for (walk, &hash) in walks.iter_mut().zip(hashes) {
+                *walk = request(self.table.head(hash));
+            }
+            // All chains advance together, each reading the record that the last round asked for.
+            while walks[..hashes.len()].iter().any(Option::is_some) {
+                for (walk, &hash) in walks.iter_mut().zip(hashes) {
+                    let Some(slot) = walk.take() else { continue };
+                    let record = self.table.record(slot);
+                    if record.may_have(hash) {
+                        self.table.prefetch_value(slot);
+                        self.victims.prefetch(slot);
+                    } else {
+                        *walk = request(Slot::new(record.next));
+                    }
+                }
             }
         }
     }

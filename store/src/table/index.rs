@@ -11,7 +11,7 @@ impl Table {
         let mut slot = self.head(key.hash)?;
         loop {
             let record = self.record(slot);
-            if record.has_key(key.bytes, |number| self.chunks.get(number)) {
+            if record.has_key(key, |number| self.chunks.get(number)) {
                 return Some(slot);
             }
             slot = Slot::new(record.next)?;
@@ -42,7 +42,7 @@ impl Table {
             marks: Record::LIVE | key.hash.stripe() as u16,
             ..Record::default()
         };
-        self.chunks.store(&mut record, key.bytes);
+        self.chunks.store(&mut record, key);
         self.records[slot.index()] = record;
         self.len += 1;
         while self.bucket_count < buckets_for(self.len) {
@@ -96,8 +96,10 @@ impl Table {
         self.header().buckets.store(self.bucket_count, Relaxed);
         self.close(change);
 
-        // Buckets split in order, so the record that a coming split starts at is known.
-        if let Some(slot) = self.buckets.get(twin + 8).copied().and_then(Slot::new) {
+        // Buckets split in order, so the records that coming splits will read are known.
+        let head = |ahead: usize| self.buckets.get(twin + ahead).copied().and_then(Slot::new);
+        let second = head(6).and_then(|slot| Slot::new(self.record(slot).next));
+        for slot in [head(12), second].into_iter().flatten() {
             self.prefetch_record(slot);
         }
     }

@@ -16,6 +16,12 @@ impl KeyHash {
         self.0 as usize % STRIPES
     }
 
+    /// The top bits, which choose a bucket only in the very largest stores.
+    #[inline]
+    fn tag(self) -> u16 {
+        (self.0 >> 16) as u16 & !Record::KEY_LEN_MASK
+    }
+
     /// Linear hashing: the buckets that have been split use one more bit than the rest.
     #[inline]
     pub(crate) fn bucket(self, buckets: u32) -> usize {
@@ -69,7 +75,7 @@ impl Record {
     /// The whole key, if it needs no chunks.
     #[inline]
     pub(crate) fn short_key(&self) -> Option<&[u8]> {
-        bytes_of(&self.key).get(..usize::from(self.key_len))
+        bytes_of(&self.key).get(..self.key_len())
     }
 
     fn first_chunk(&self) -> u32 {
@@ -87,10 +93,7 @@ impl Record {
             return visit(key);
         }
         let mut going = visit(&bytes_of(&self.key)[..Self::KEY_HEAD]);
-        let (mut left, mut next) = (
-            usize::from(self.key_len) - Self::KEY_HEAD,
-            self.first_chunk(),
-        );
+        let (mut left, mut next) = (self.key_len() - Self::KEY_HEAD, self.first_chunk());
         while going && left > 0 {
             let Some(chunk) = chunk_at(next) else {
                 return false;
@@ -102,9 +105,20 @@ impl Record {
         going
     }
 
+    /// False only if the key's hash is another.
     #[inline]
-    pub(crate) fn has_key(&self, mut key: &[u8], chunk_at: impl Fn(u32) -> Option<Chunk>) -> bool {
-        key.len() == usize::from(self.key_len)
+    pub(crate) fn may_have(&self, hash: KeyHash) -> bool {
+        self.key_tag & !Self::KEY_LEN_MASK == hash.tag()
+    }
+
+    #[inline]
+    pub(crate) fn has_key(&self, key: Key<'_>, chunk_at: impl Fn(u32) -> Option<Chunk>) -> bool {
+        let Key {
+            bytes: mut key,
+            hash,
+        } = key;
+        self.may_have(hash)
+            && key.len() == self.key_len()
             && self.visit_key(chunk_at, |piece| {
                 key.strip_prefix(piece).map(|rest| key = rest).is_some()
             })
@@ -153,8 +167,9 @@ impl Chunks {
             || self.used + Chunk::needed_for(key.len()) < self.chunks.len()
     }
 
-    pub(super) fn store(&mut self, record: &mut Record, key: &[u8]) {
-        record.key_len = key.len() as u16;
+    pub(super) fn store(&mut self, record: &mut Record, key: Key<'_>) {
+        record.key_tag = key.hash.tag() | key.bytes.len() as u16;
+        let key = key.bytes;
         if key.len() <= Record::WHOLE_KEY {
             bytes_of_mut(&mut record.key)[..key.len()].copy_from_slice(key);
             return;
@@ -174,7 +189,7 @@ impl Chunks {
 
     pub(super) fn release(&mut self, record: &Record) {
         let mut number = record.first_chunk();
-        for _ in 0..Chunk::needed_for(record.key_len.into()) {
+        for _ in 0..Chunk::needed_for(record.key_len()) {
             let next = std::mem::replace(&mut self.chunks[number as usize].next, self.vacant);
             (self.vacant, number) = (number, next);
             self.used -= 1;

@@ -70,7 +70,8 @@ pub(crate) struct Record {
     pub(crate) next: u32,
     pub(crate) first: u32,
     pub(crate) size: u32,
-    pub(crate) key_len: u16,
+    /// The key's length, below six bits of its hash that tell most other keys from it at a glance.
+    pub(crate) key_tag: u16,
     /// The flags, above the key's stripe. With the stripe here, moving a value needs no hash.
     pub(crate) marks: u16,
     /// A whole key of up to 20 bytes. Of a longer one, 16 bytes and then its first chunk.
@@ -84,8 +85,14 @@ impl Record {
     pub(crate) const EXPIRES: u16 = 1 << 13;
     pub(crate) const DUMPED: u16 = 1 << 12;
 
+    pub(crate) const KEY_LEN_MASK: u16 = (1 << 10) - 1;
     pub(crate) const WHOLE_KEY: usize = 20;
     pub(crate) const KEY_HEAD: usize = 16;
+
+    #[inline]
+    pub(crate) fn key_len(&self) -> usize {
+        usize::from(self.key_tag & Self::KEY_LEN_MASK)
+    }
 
     #[inline]
     pub(crate) fn has(&self, flag: u16) -> bool {
