@@ -18,7 +18,7 @@ use crate::mount::{Batch, Change, Mount, Paths};
 /// The most batches that share one commit.
 const GROUP: usize = 256;
 
-/// Whether anything but a background dump waits for a batch.
+/// Whether a batch is written at once, or gives way to operations.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Urgency {
     Awaited,

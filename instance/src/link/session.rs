@@ -123,6 +123,7 @@ impl<'a> Session<'a> {
                 self.shard.store.prefetch(&hashes[..group.len()]);
             }
             let mut time = now();
+            self.shard.dumper.note_operation(time);
             for (op, key) in group.drain(..) {
                 if self.outbox.is_full() || self.shard.dumper.holds_operations() {
                     self.make_way().await?;

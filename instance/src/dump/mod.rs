@@ -3,73 +3,42 @@
 //! Batches reach the disk in the order in which their values were copied, so a file never goes back
 //! to an older value. What fails is marked again, for the next dump.
 
+mod pass;
+
 use std::{
     collections::{BTreeSet, VecDeque},
     mem,
-    ops::Bound,
     sync::Arc,
-    time::{Duration, Instant},
 };
 
 use redistinto_proto::Error;
-use redistinto_store::{Cursor, Slot, Store};
+use redistinto_store::{Cursor, Slot, Store, Timestamp};
 use tokio::sync::oneshot;
-use tracing::{debug, error, info};
+use tracing::error;
 
+use self::pass::{Dump, copy};
+pub(crate) use self::pass::{Phase, Tally};
 use crate::{
     DumpMode,
     disk::{self, Committed, Disk, Urgency},
     mount::Batch,
+    now,
 };
 
-/// A slice is small enough for operations not to notice its copying, and large enough to share a sync.
-const SLICE_FILES: usize = 512;
-const SLICE_BYTES: usize = 1 << 20;
 const SLICES_IN_FLIGHT: usize = 2;
+const QUIET_MILLIS: u64 = 100;
 /// Operations wait while this much waits for the disk.
 const MAX_QUEUED_BYTES: usize = 32 << 20;
-const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
 /// The number of a deferred operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Ticket(pub(crate) u64);
-
-/// The files that a dump wrote and removed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Tally {
-    pub(crate) written: u64,
-    pub(crate) removed: u64,
-}
 
 /// The end of a deferred operation.
 pub(crate) enum Finished {
     /// Whether the key had a value.
     Store(Ticket, Result<bool, Error>),
     Dump(Ticket, Result<Tally, Error>),
-}
-
-/// How far a dump has got in copying. Removals come last: a key that is deleted and written again
-/// behind the cursor is then still met, so the dump leaves no file from before its start.
-pub(crate) enum Phase {
-    Changed(Cursor),
-    /// With the last key that was taken.
-    Gone(Bound<Box<[u8]>>),
-    Copied,
-}
-
-impl Phase {
-    pub(crate) const EVERYTHING: Self = Self::Changed(Cursor(0));
-    pub(crate) const ONLY_GONE: Self = Self::Gone(Bound::Unbounded);
-}
-
-struct Dump {
-    phase: Phase,
-    mode: DumpMode,
-    tickets: Vec<Ticket>,
-    /// How many batches, from the oldest in flight, it still waits for.
-    outstanding: usize,
-    outcome: Result<Tally, Error>,
-    reported: Instant,
 }
 
 struct Flight {
@@ -88,6 +57,7 @@ pub(crate) struct Dumper {
     stores: (Batch, Vec<Ticket>),
     flights: VecDeque<Flight>,
     queued_bytes: usize,
+    last_operation: Timestamp,
     running: Option<Dump>,
     last_outcome: Result<Tally, Error>,
     finished: Vec<Finished>,
@@ -101,6 +71,7 @@ impl Dumper {
             stores: Default::default(),
             flights: VecDeque::new(),
             queued_bytes: 0,
+            last_operation: Timestamp(0),
             running: None,
             last_outcome: Ok(Tally::default()),
             finished: Vec::new(),
@@ -109,6 +80,15 @@ impl Dumper {
 
     pub(crate) fn disk(&self) -> &Disk {
         &self.disk
+    }
+
+    pub(crate) fn note_operation(&mut self, time: Timestamp) {
+        self.last_operation = time;
+    }
+
+    /// With no operations to give way to, a dump need not let other programs starve it.
+    fn is_quiet(&self) -> bool {
+        now().0.abs_diff(self.last_operation.0) >= QUIET_MILLIS
     }
 
     pub(crate) fn note_gone(&mut self, key: &[u8]) {
@@ -221,15 +201,7 @@ impl Dumper {
     ) {
         debug_assert!(self.running.is_none(), "dumps never overlap");
         self.send_stores();
-        let (outstanding, outcome) = (self.flights.len(), Ok(Tally::default()));
-        self.running = Some(Dump {
-            phase,
-            mode,
-            tickets,
-            outstanding,
-            outcome,
-            reported: Instant::now(),
-        });
+        self.running = Some(Dump::new(phase, mode, tickets, self.flights.len()));
         self.advance(store);
     }
 
@@ -312,10 +284,10 @@ impl Dumper {
         while !matches!(dump.phase, Phase::Copied)
             && self.flights.iter().filter(|flight| flight.is_slice).count() < SLICES_IN_FLIGHT
         {
-            let slice = self.slice(store, &mut dump.phase);
+            let slice = dump.slice(store, &mut self.gone);
             if slice.len() > 0 {
                 self.queued_bytes += slice.weight();
-                let urgency = if dump.mode == DumpMode::Pause {
+                let urgency = if dump.mode == DumpMode::Pause || self.is_quiet() {
                     Urgency::Awaited
                 } else {
                     Urgency::Background
@@ -330,87 +302,12 @@ impl Dumper {
             self.running = Some(dump);
             return;
         }
-        match &dump.outcome {
-            Ok(Tally {
-                written: 0,
-                removed: 0,
-            }) => {}
-            Ok(Tally { written, removed }) => {
-                debug!("dumped: {written} files written, {removed} removed")
-            }
-            Err(failure) => error!(
-                "the dump failed, and what it missed is left for the next: {}",
-                failure.message
-            ),
-        }
+        dump.report_end();
         self.finished.extend(
             dump.tickets
                 .iter()
                 .map(|&ticket| Finished::Dump(ticket, dump.outcome.clone())),
         );
         self.last_outcome = dump.outcome;
-    }
-
-    fn slice(&mut self, store: &mut Store, phase: &mut Phase) -> Batch {
-        let (mut slice, mut key) = (Batch::default(), Vec::new());
-        while slice.len() < SLICE_FILES && slice.weight() < SLICE_BYTES {
-            match phase {
-                Phase::Changed(cursor) => match store.next_changed(cursor) {
-                    Some(slot) => {
-                        key.clear();
-                        store.append_key(slot, &mut key);
-                        self.gone.remove(key.as_slice());
-                        copy(store, &key, Some(slot), &mut slice);
-                    }
-                    None => *phase = Phase::ONLY_GONE,
-                },
-                Phase::Gone(last) => match self
-                    .gone
-                    .range::<Box<[u8]>, _>((last.as_ref(), Bound::Unbounded))
-                    .next()
-                    .cloned()
-                {
-                    Some(key) => {
-                        self.gone.remove(&key);
-                        let slot = store.locate(store.key(&key));
-                        copy(store, &key, slot, &mut slice);
-                        *last = Bound::Excluded(key);
-                    }
-                    None => *phase = Phase::Copied,
-                },
-                Phase::Copied => break,
-            }
-        }
-        slice
-    }
-}
-
-fn copy(store: &mut Store, key: &[u8], slot: Option<Slot>, batch: &mut Batch) {
-    batch.push(key, slot.map(|slot| store.value(slot)));
-    if let Some(slot) = slot {
-        store.mark_dumped(slot);
-    }
-}
-
-impl Dump {
-    fn count(&mut self, batch: Tally, failure: Option<Error>) {
-        self.outstanding -= 1;
-        match (&mut self.outcome, failure) {
-            (Ok(tally), None) => {
-                tally.written += batch.written;
-                tally.removed += batch.removed;
-            }
-            (Ok(_), Some(failure)) => self.outcome = Err(failure),
-            (Err(_), _) => {}
-        }
-    }
-
-    fn report_progress(&mut self, left: usize) {
-        if let Ok(Tally { written, removed }) = self.outcome
-            && self.reported.elapsed() >= PROGRESS_INTERVAL
-        {
-            self.reported = Instant::now();
-            info!("dumping: {written} files written, {removed} removed, about {left} to go");
-        }
     }
 }
