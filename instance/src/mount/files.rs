@@ -77,7 +77,11 @@ pub(super) fn write(path: &Path, content: &[u8]) -> Result<File, Error> {
         .truncate(true)
         .open(path)
         .map_err(failed("create", path))?;
-    file.write_all(content).map_err(failed("write", path))?;
+    if let Err(cause) = file.write_all(content) {
+        // The part that fitted would leave no room for smaller files.
+        let _ = remove(path);
+        return Err(failed("write", path)(cause));
+    }
     Ok(file)
 }
 
