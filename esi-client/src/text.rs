@@ -6,7 +6,7 @@ use std::{
     path::Path,
 };
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 /// Decoded text, without a byte-order mark, and with `\n` for every line ending.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -117,14 +117,33 @@ fn unmarked_utf16(bytes: &[u8]) -> Option<String> {
 }
 
 fn windows_1252(bytes: &[u8], valid_utf8: usize) -> Result<(String, Option<String>), TextError> {
-    let content = strictly(WINDOWS_1252, bytes).filter(|content| !content.contains(is_binary));
-    let before = strictly(UTF_8, &bytes[..valid_utf8]).unwrap_or_default();
+    let legacy = |bytes| WINDOWS_1252.decode_without_bom_handling(bytes).0;
+    let (content, subject) = if is_partly_utf8(bytes) {
+        let parts = bytes.utf8_chunks();
+        let parts = parts.flat_map(|chunk| [chunk.valid().into(), legacy(chunk.invalid())]);
+        (parts.collect(), "such bytes were")
+    } else {
+        (legacy(bytes).into_owned(), "the text was")
+    };
+    if content.contains(is_binary) {
+        return Err(TextError::Binary);
+    }
+    let before = String::from_utf8_lossy(&bytes[..valid_utf8]).into();
     let line = with_plain_line_endings(before).matches('\n').count() + 1;
     let warning = format!(
-        "line {line} is not UTF-8, so the text was read as Windows-1252; save it as UTF-8 if \
+        "line {line} is not UTF-8, so {subject} read as Windows-1252; save it as UTF-8 if \
          accents come out wrong"
     );
-    Ok((content.ok_or(TextError::Binary)?, Some(warning)))
+    Ok((content, Some(warning)))
+}
+
+/// Whether this is UTF-8 with stray bytes, as two editors leave a file. Windows-1252 can form a
+/// UTF-8 sequence by chance, as `É»` does, but seldom, and hardly ever that of an accented letter.
+fn is_partly_utf8(bytes: &[u8]) -> bool {
+    let stray: usize = bytes.utf8_chunks().map(|chunk| chunk.invalid().len()).sum();
+    let characters = || bytes.utf8_chunks().flat_map(|chunk| chunk.valid().chars());
+    characters().any(|c| ('¡'..='ÿ').contains(&c))
+        || characters().filter(|c| !c.is_ascii()).count() > stray
 }
 
 fn is_binary(c: char) -> bool {

@@ -47,6 +47,16 @@ fn windows_1252_is_read_with_a_warning() {
 }
 
 #[test]
+fn a_stray_byte_leaves_the_rest_of_a_utf8_file_alone() {
+    let script = Script::parse("a.esi", [CLEAN.as_bytes(), b"GET caf\xe9"].concat()).unwrap();
+    assert_eq!(meaning(&script), [&MEANING[..], &["6 GET café|"]].concat());
+    assert!(script.warning().unwrap().contains("line 6"));
+
+    let by_chance = Script::parse("a.esi", b"SET CAF\xc9\xa0s\xed").unwrap();
+    assert_eq!(meaning(&by_chance), ["1 SET CAFÉ|sí"]);
+}
+
+#[test]
 fn spacing_and_the_case_of_keywords_do_not_matter() {
     for source in [
         "  # menú\n\tget\taño \n \u{a0}\nSet\u{a0}año \u{202f}ñoquis  #2 €\u{a0}\nstore  año",
