@@ -45,6 +45,7 @@ struct Shell {
     client: Client,
     /// Opened at the first statement, so that an operator who only looks is not among the scripts.
     prompt: Option<Prompt>,
+    commands: clap::Command,
     output: Output,
     leaving: bool,
 }
@@ -53,14 +54,15 @@ pub async fn shell(cluster: Cluster, output: Output) -> Result<(), Failure> {
     let mut shell = Shell {
         client: cluster.connect().await?,
         prompt: None,
+        commands: Line::command(),
         output,
         leaving: false,
     };
-    let commands = Line::command();
-    let commands = commands
+    let names = shell
+        .commands
         .get_subcommands()
         .map(|command| command.get_name().into());
-    let mut input = Input::open(commands.collect())?;
+    let mut input = Input::open(names.collect())?;
     let mut number = 0;
     while !shell.leaving
         && let Some(line) = input.next_line()?
@@ -102,8 +104,7 @@ impl Shell {
             .next()
             .unwrap_or_default()
             .to_lowercase();
-        if matches!(&*first, "admin" | "help") || Line::command().find_subcommand(&first).is_some()
-        {
+        if matches!(&*first, "admin" | "help") || self.commands.find_subcommand(&first).is_some() {
             return self.command(line).await;
         }
         match script::parse_statement(line, number) {

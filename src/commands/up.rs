@@ -30,6 +30,8 @@ use crate::{
 const RESP_ADDRESS: &str = "127.0.0.1:7379";
 const HTTP_ADDRESS: &str = "127.0.0.1:7381";
 const POLL: Duration = Duration::from_millis(20);
+const TIME_TO_LEAD: Duration = Duration::from_secs(5);
+const TIME_TO_BE_ELECTED: Duration = Duration::from_secs(30);
 const MAP_LIMIT: u32 = 1000;
 
 /// What to start.
@@ -154,13 +156,7 @@ impl Plan<'_> {
         ];
         own.extend(inherited::<CoordinatorOptions>(self.matches));
         // A token file may be a pipe, which cannot be read a second time.
-        own.retain(|flag| {
-            !flag
-                .to_string_lossy()
-                .split('=')
-                .next()
-                .is_some_and(|name| name.ends_with("-token-file"))
-        });
+        own.retain(|flag| !names_a_token_file(flag));
         let access = &self.config.access;
         let tokens = exposed([
             ("REDISTINTO_CLIENT_TOKEN", &access.client_token),
@@ -213,6 +209,12 @@ impl Plan<'_> {
     }
 }
 
+fn names_a_token_file(flag: &OsString) -> bool {
+    let flag = flag.to_string_lossy();
+    flag.split_once('=')
+        .is_some_and(|(name, _)| name.ends_with("-token-file"))
+}
+
 fn exposed<'a, const N: usize>(
     tokens: [(&'a str, &'a Option<Token>); N],
 ) -> Vec<(&'a str, &'a str)> {
@@ -248,9 +250,11 @@ impl Servers {
             .iter()
             .map(|child| child.name.clone())
             .collect();
-        let patience = Options::default()
-            .timeout
-            .max(plan.config.failure_timeout * 2);
+        let patience = if plan.config.etcd.is_empty() {
+            TIME_TO_LEAD
+        } else {
+            TIME_TO_BE_ELECTED
+        };
         tokio::select! {
             client = all_up(target, &names, patience) => Ok((client?, listening)),
             (failure, _) = self.first_death() => Err(failure),
