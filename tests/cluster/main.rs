@@ -9,6 +9,7 @@ mod compose;
 mod esi_suite;
 mod options;
 mod recovery;
+mod redis;
 mod scripts;
 mod storage;
 mod up;

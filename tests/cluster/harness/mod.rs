@@ -5,6 +5,7 @@
 
 mod cluster;
 mod process;
+mod resp;
 mod sandbox;
 
 use std::{
@@ -16,6 +17,7 @@ use std::{
 
 pub use cluster::Cluster;
 pub use process::{Finished, Process};
+pub use resp::{Reply, Resp};
 pub use sandbox::Sandbox;
 
 /// Only a hang takes this long, even on a busy machine.
