@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use redistinto_proto::{Error, dial::Target, v1};
 
-use crate::{link::Link, pipeline::Pipeline};
+use crate::{CacheCounters, CacheOptions, link::Link, pipeline::Pipeline, regions::Regions};
 
 /// How a [`Client`] behaves. Start from the default and change fields.
 #[derive(Clone, Debug)]
@@ -22,6 +22,15 @@ pub struct Options {
     pub max_queued_bytes: u32,
     /// What operators see as the holder of this client's locks. `client` by default.
     pub name: String,
+    /// Keep the values that [`Client::get`] reads, until the coordinator says that they changed.
+    /// Off by default.
+    ///
+    /// The client reads its own writes. Others' show once their invalidation has come, and within
+    /// the cluster's failure time-out whatever happens to the link.
+    pub cache: Option<CacheOptions>,
+    /// The `--shared-memory` names of instances on this machine. [`Client::get`] looks in them
+    /// first, and asks the cluster for what they lack or while they cannot be read. None by default.
+    pub shared_memory: Vec<String>,
 }
 
 impl Default for Options {
@@ -31,6 +40,8 @@ impl Default for Options {
             patience: Duration::from_secs(6),
             max_queued_bytes: 64 << 20,
             name: "client".into(),
+            cache: None,
+            shared_memory: Vec::new(),
         }
     }
 }
@@ -44,6 +55,7 @@ impl Default for Options {
 pub struct Client {
     link: Arc<Link>,
     pipeline: Pipeline,
+    pub(crate) regions: Arc<Regions>,
 }
 
 impl Client {
@@ -54,11 +66,16 @@ impl Client {
 
     /// Connects, or fails without waiting if none of the target's addresses leads.
     pub async fn connect_with(target: Target, options: Options) -> Result<Self, Error> {
+        let regions = Arc::new(Regions::new(&options.shared_memory)?);
         let link = Arc::new(Link::new(target, options));
         let first = tokio::time::timeout(link.options.timeout, link.leader()).await;
         first.map_err(|_| link.timed_out())??;
         let pipeline = Pipeline::start(link.clone());
-        Ok(Self { link, pipeline })
+        Ok(Self {
+            link,
+            pipeline,
+            regions,
+        })
     }
 
     /// Runs operations in order, with no other client's in between, and gives an outcome for each.
@@ -68,6 +85,17 @@ impl Client {
             return Ok(Vec::new());
         }
         self.pipeline.execute(&self.link, operations).await
+    }
+
+    /// What the cache holds and has done, for all clones together. Zeros if there is none.
+    pub fn cache_counters(&self) -> CacheCounters {
+        let cache = self.link.cache.as_ref();
+        cache.map(|cache| cache.counters()).unwrap_or_default()
+    }
+
+    /// How many reads shared memory has served, for all clones together.
+    pub fn shared_memory_hits(&self) -> u64 {
+        self.regions.hits()
     }
 
     pub(crate) fn link(&self) -> &Link {

@@ -16,13 +16,16 @@
 //!
 //! [`Client`] reads and writes values, and leads to the rest: [`Client::lock`] for locks,
 //! [`Client::start`] and [`Client::prompt`] for [scripts](script), and [`Client::admin`].
+//! [`Options::cache`] and [`Options::shared_memory`] serve reads without the network.
 
 mod admin;
+mod cache;
 mod client;
 mod link;
 mod lock;
 mod operation;
 mod pipeline;
+mod regions;
 pub mod script;
 pub mod shared_memory;
 pub mod text;
@@ -30,6 +33,7 @@ mod values;
 
 pub use admin::Admin;
 pub use bytes::Bytes;
+pub use cache::CacheOptions;
 pub use client::{Client, Options};
 pub use lock::LockGuard;
 pub use operation::{GetOptions, SetOptions};
@@ -38,3 +42,4 @@ pub use redistinto_proto::{
     dial::{Target, Tls, Token},
     v1,
 };
+pub use redistinto_store::CacheCounters;

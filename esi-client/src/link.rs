@@ -8,7 +8,7 @@ use redistinto_proto::{
 };
 use tokio::{sync::Mutex, time};
 
-use crate::Options;
+use crate::{Options, cache::Cache};
 
 /// The largest message that is accepted: the most that any coordinator can be set to send.
 pub const MAX_REPLY: usize = (1 << 30) + (1 << 20);
@@ -22,6 +22,7 @@ const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
 pub struct Link {
     pub target: Target,
     pub options: Options,
+    pub cache: Option<Arc<Cache>>,
     leader: Mutex<Option<Arc<Leader>>>,
 }
 
@@ -29,6 +30,7 @@ impl Link {
     pub fn new(target: Target, options: Options) -> Self {
         Self {
             target,
+            cache: options.cache.map(Cache::new).map(Arc::new),
             options,
             leader: Mutex::new(None),
         }

@@ -74,9 +74,10 @@ impl LockGuard {
         self.grant.script_id
     }
 
-    /// Reads the key's value.
+    /// Reads the key's value from the cluster, so it has the last holder's writes.
     pub async fn get(&self) -> Result<Option<Bytes>, Error> {
-        self.client.get(&self.key).await
+        let value = self.client.fetch(&self.key, v1::Get::default()).await?;
+        Ok(value.map(|value| value.data))
     }
 
     /// As [`Client::set`], under the lock.

@@ -13,7 +13,7 @@ use crate::link;
 /// How to read a value.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct GetOptions {
-    bypass_cache: bool,
+    pub(crate) bypass_cache: bool,
 }
 
 impl GetOptions {
@@ -22,16 +22,9 @@ impl GetOptions {
         Self::default()
     }
 
-    /// Asks the value's instance, whatever any cache on the way has.
+    /// Asks the value's instance, whatever shared memory or any cache on the way has.
     pub fn bypass_cache(self) -> Self {
         Self { bypass_cache: true }
-    }
-
-    pub(crate) fn action(self) -> Action {
-        Action::Get(v1::Get {
-            bypass_cache: self.bypass_cache,
-            track: false,
-        })
     }
 }
 

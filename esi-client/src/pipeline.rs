@@ -16,7 +16,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 
-use crate::link::{self, Link};
+use crate::{
+    cache::Cache,
+    link::{self, Link},
+};
 
 /// The least that a request counts for, so that the bound on bytes is one on requests too.
 const LEAST_COST: usize = 4 << 10;
@@ -67,6 +70,10 @@ impl Pipeline {
     ) -> Result<Vec<v1::Outcome>, Error> {
         let count = operations.len();
         let size: usize = operations.iter().map(size).sum();
+        let _writing = link.cache.as_ref().map(|cache| {
+            let written = operations.iter().filter(|operation| writes(operation));
+            cache.writing(written.map(|operation| operation.key.clone()).collect())
+        });
         let writes = operations.iter().any(writes);
         let cost = (size.max(LEAST_COST)).min(link.options.max_queued_bytes.max(1) as usize);
         let claimed = Arc::new(AtomicBool::new(false));
@@ -138,7 +145,7 @@ impl Queue {
 async fn carry(link: Arc<Link>, mut queue: Queue) {
     while queue.ready().await {
         match Stream::open(&link).await {
-            Ok(stream) => stream.serve(&mut queue).await,
+            Ok(stream) => stream.serve(&mut queue, link.cache.as_deref()).await,
             // Each caller has its own deadline, and those that still wait get another try.
             Err(error) if error.code == Code::Unreachable => {}
             Err(error) => {
@@ -163,6 +170,9 @@ impl Stream {
             let mut values =
                 ValuesClient::new(leader.connection).max_decoding_message_size(link::MAX_REPLY);
             let deliveries = values.pipeline(ReceiverStream::new(outgoing)).await?;
+            if let Some(cache) = &link.cache {
+                cache.set_failure_timeout(leader.identity.failure_timeout_ms);
+            }
             Ok(Self {
                 batches,
                 deliveries: deliveries.into_inner(),
@@ -173,13 +183,15 @@ impl Stream {
     }
 
     /// Carries requests until the stream breaks or every client is gone.
-    async fn serve(mut self, queue: &mut Queue) {
+    async fn serve(mut self, queue: &mut Queue, cache: Option<&Cache>) {
         let (sent, mut unanswered) = mpsc::unbounded_channel();
         let error = tokio::select! {
             biased;
-            error = receive(&mut self.deliveries, &mut unanswered) => error,
+            error = receive(&mut self.deliveries, &mut unanswered, cache) => error,
             () = send(&self.batches, self.max_request_size, queue, &sent) => link::closed(),
         };
+        // What was tracked on this stream is tracked no longer.
+        cache.into_iter().for_each(Cache::clear);
         // Whatever reason the stream ended for, it says nothing of the writes that were on it.
         let lost = Code::Unreachable.error(error.message.clone());
         while let Ok(caller) = unanswered.try_recv() {
@@ -226,6 +238,7 @@ async fn send(
 async fn receive(
     deliveries: &mut Streaming<v1::ResponseBatch>,
     unanswered: &mut mpsc::UnboundedReceiver<Caller>,
+    cache: Option<&Cache>,
 ) -> Error {
     loop {
         let batch = match deliveries.message().await {
@@ -239,8 +252,11 @@ async fn receive(
                     Ok(caller) => caller.answer(Ok(response)),
                     Err(_) => return link::unexpected("a batch"),
                 },
-                // This client keeps no copies, so it has nothing to invalidate.
-                Some(Kind::Invalidate(_) | Kind::InvalidateAll(_)) | None => {}
+                Some(Kind::Invalidate(key)) => {
+                    cache.iter().for_each(|cache| cache.invalidate(&key))
+                }
+                Some(Kind::InvalidateAll(_)) => cache.into_iter().for_each(Cache::clear),
+                None => {}
             }
         }
     }

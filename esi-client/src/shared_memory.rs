@@ -27,7 +27,7 @@ use std::{
 
 use bytes::Bytes;
 use memmap2::MmapOptions;
-use redistinto_proto::{Code, Error, key, unix_millis};
+use redistinto_proto::{Code, Error, key, unix_millis, v1};
 use redistinto_store::{Attributes, Cursor, Reader, Timestamp, Unsettled, glob, region_name};
 use rustix::{
     fs::{FlockOperation, Mode, flock},
@@ -59,6 +59,8 @@ pub struct SharedMemory {
 pub struct Properties {
     /// The time left until it expires.
     pub ttl: Option<Duration>,
+    /// When it expires, in milliseconds since 1970.
+    pub deadline_ms: Option<u64>,
     /// Whether it is safe from replacement.
     pub pinned: bool,
 }
@@ -136,6 +138,17 @@ impl SharedMemory {
         self.settle(|now| self.reader.get(key, now, value))
     }
 
+    /// As [`Self::get`], but it never waits: a value that is being changed counts as absent.
+    pub(crate) fn glance(&self, key: &[u8]) -> Result<Option<v1::Value>, Error> {
+        let mut data = Vec::new();
+        let found = self.reader.get(key, self.check()?, &mut data);
+        Ok(found.ok().flatten().map(|attributes| v1::Value {
+            data: data.into(),
+            deadline_ms: attributes.deadline.map(|deadline| deadline.0),
+            pinned: attributes.pinned,
+        }))
+    }
+
     /// All values, each of them whole. It is no snapshot, but a key that is there throughout comes
     /// exactly once. The walk ends at its first error.
     pub fn walk(&self) -> impl Iterator<Item = Result<Item, Error>> + '_ {
@@ -162,7 +175,7 @@ impl SharedMemory {
                     self.settle(|now| self.reader.next(&mut cursor, now, &mut key, &mut value));
                 match found.transpose()? {
                     Ok(_) if !wanted(&key) => {}
-                    Ok(Properties { ttl, pinned }) => {
+                    Ok(Properties { ttl, pinned, .. }) => {
                         place = Some(cursor);
                         let (key, value) =
                             (Bytes::copy_from_slice(&key), Bytes::copy_from_slice(&value));
@@ -191,6 +204,7 @@ impl SharedMemory {
             if let Ok(found) = read(now) {
                 return Ok(found.map(|Attributes { deadline, pinned }| Properties {
                     ttl: deadline.map(|deadline| Duration::from_millis(deadline.0 - now.0)),
+                    deadline_ms: deadline.map(|deadline| deadline.0),
                     pinned,
                 }));
             }

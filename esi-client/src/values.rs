@@ -29,15 +29,39 @@ impl Client {
         key: impl AsRef<[u8]>,
         options: GetOptions,
     ) -> Result<Option<v1::Value>, Error> {
-        operation::value(self.one(plain(key.as_ref(), options.action())).await?)
+        let (key, bypass_cache) = (key.as_ref(), options.bypass_cache);
+        if !bypass_cache && let Some(value) = self.regions.get(key) {
+            return Ok(Some(value));
+        }
+        let cache = self.link().cache.as_ref().filter(|_| !bypass_cache);
+        let miss = match cache.map(|cache| cache.get(key)) {
+            Some(Ok(value)) => return Ok(Some(value)),
+            Some(Err(miss)) => Some(miss),
+            None => None,
+        };
+        let track = miss.is_some();
+        // Boxed, so that a read that is served nearby has no large future to build and move.
+        let value = Box::pin(self.fetch(
+            key,
+            v1::Get {
+                bypass_cache,
+                track,
+            },
+        ))
+        .await?;
+        if let Some((cache, miss)) = cache.zip(miss) {
+            cache.fill(miss, key, value.as_ref());
+        }
+        Ok(value)
     }
 
-    /// Reads several values as of one moment, in the order of their keys.
+    /// Reads several values as of one moment, in the order of their keys. It always asks the
+    /// cluster.
     pub async fn get_many(
         &self,
         keys: impl IntoIterator<Item: AsRef<[u8]>>,
     ) -> Result<Vec<Option<Bytes>>, Error> {
-        let get = |key: &[u8]| plain(key, GetOptions::new().action());
+        let get = |key: &[u8]| plain(key, Action::Get(v1::Get::default()));
         let reads = keys.into_iter().map(|key| get(key.as_ref())).collect();
         let data = |outcome| Ok(operation::value(outcome)?.map(|value| value.data));
         self.execute(reads).await?.into_iter().map(data).collect()
@@ -131,6 +155,10 @@ impl Client {
             }
         });
         Box::pin(pages.try_flatten())
+    }
+
+    pub(crate) async fn fetch(&self, key: &[u8], get: v1::Get) -> Result<Option<v1::Value>, Error> {
+        operation::value(self.one(plain(key, Action::Get(get))).await?)
     }
 
     pub(crate) async fn one(&self, operation: v1::Operation) -> Result<v1::Outcome, Error> {

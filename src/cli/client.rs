@@ -70,6 +70,9 @@ pub struct Get {
     /// Ask the key's instance even if the coordinator has the value cached
     #[arg(long)]
     pub bypass_cache: bool,
+    /// Read the instance on this machine that has this shared memory, with no coordinator
+    #[arg(long, value_name = "NAME")]
+    pub shared_memory: Option<String>,
 }
 
 #[derive(Args)]
@@ -99,6 +102,9 @@ pub struct Scan {
     /// A glob pattern, with *, ? and [a-z]
     #[arg(default_value = "*")]
     pub pattern: OsString,
+    /// List the instance on this machine that has this shared memory, with no coordinator
+    #[arg(long, value_name = "NAME")]
+    pub shared_memory: Option<String>,
 }
 
 #[derive(Subcommand)]

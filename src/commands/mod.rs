@@ -29,7 +29,7 @@ pub fn execute(command: Command, matches: &ArgMatches, output: Output) -> Result
         }
         Command::Shell(cluster) => as_client(shell::shell(cluster, output)),
         Command::Get(Client { arguments, cluster }) => {
-            as_client(async { values::get(&cluster.connect().await?, arguments, output).await })
+            as_client(values::get(arguments, cluster, output))
         }
         Command::Set(Client { arguments, cluster }) => {
             as_client(values::set(arguments, cluster, output))
@@ -38,7 +38,7 @@ pub fn execute(command: Command, matches: &ArgMatches, output: Output) -> Result
             as_client(async { values::del(&cluster.connect().await?, arguments, output).await })
         }
         Command::Scan(Client { arguments, cluster }) => {
-            as_client(async { values::scan(&cluster.connect().await?, arguments, output).await })
+            as_client(values::scan(cluster.connect(), arguments, output))
         }
         Command::Admin { command, cluster } => {
             as_client(async { admin::admin(&cluster.connect().await?, command, output).await })

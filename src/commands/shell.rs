@@ -141,7 +141,9 @@ impl Shell {
         match Line::try_parse_from(words) {
             Ok(Line::Admin(command)) => admin::admin(&self.client, command, output).await,
             Ok(Line::Del(del)) => values::del(&self.client, del, output).await,
-            Ok(Line::Scan(scan)) => values::scan(&self.client, scan, output).await,
+            Ok(Line::Scan(scan)) => {
+                values::scan(async { Ok(self.client.clone()) }, scan, output).await
+            }
             Ok(Line::Exit) => {
                 self.leaving = true;
                 Ok(())

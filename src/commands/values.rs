@@ -5,9 +5,9 @@ use std::{
     os::unix::ffi::{OsStrExt, OsStringExt},
 };
 
-use futures_util::{StreamExt, TryStreamExt};
-use redistinto_client::{Client, GetOptions, SetOptions};
-use redistinto_proto::{Code, key};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use redistinto_client::{Bytes, Client, GetOptions, SetOptions, shared_memory::SharedMemory};
+use redistinto_proto::{Code, Error, key, v1::Value};
 use serde_json::json;
 
 use crate::{
@@ -21,18 +21,11 @@ use crate::{
 const MAX_INPUT_BYTES: u64 = 512 << 20;
 const KEYS_PER_WRITE: usize = 1000;
 
-pub async fn get(client: &Client, get: Get, output: Output) -> Result<(), Failure> {
+pub async fn get(get: Get, cluster: Cluster, output: Output) -> Result<(), Failure> {
     let key = get.key.as_bytes();
-    let options = match get.bypass_cache {
-        true => GetOptions::new().bypass_cache(),
-        false => GetOptions::new(),
-    };
-    let Some(value) = client.get_with(key, options).await? else {
-        let message = format!(
-            "key {} has no value; it was never set, or was deleted, replaced or expired",
-            key::quoted(key)
-        );
-        return Err(Code::KeyNotFound.error(message).into());
+    let value = match &get.shared_memory {
+        Some(name) => local_value(name, key)?,
+        None => cluster_value(&cluster.connect().await?, key, get.bypass_cache).await?,
     };
     if output.json {
         let report = json!({
@@ -48,6 +41,34 @@ pub async fn get(client: &Client, get: Get, output: Output) -> Result<(), Failur
     } else {
         output::write(&value.data)
     }
+}
+
+async fn cluster_value(client: &Client, key: &[u8], bypass_cache: bool) -> Result<Value, Error> {
+    let options = match bypass_cache {
+        true => GetOptions::new().bypass_cache(),
+        false => GetOptions::new(),
+    };
+    client.get_with(key, options).await?.ok_or_else(|| {
+        Code::KeyNotFound.error(format!(
+            "key {} has no value; it was never set, or was deleted, replaced or expired",
+            key::quoted(key)
+        ))
+    })
+}
+
+fn local_value(name: &str, key: &[u8]) -> Result<Value, Error> {
+    let mut data = Vec::new();
+    let Some(found) = SharedMemory::attach(name)?.get_into(key, &mut data)? else {
+        return Err(Code::KeyNotFound.error(format!(
+            "key {} has no value on this instance; leave out --shared-memory to ask the others",
+            key::quoted(key)
+        )));
+    };
+    Ok(Value {
+        data: data.into(),
+        deadline_ms: found.deadline_ms,
+        pinned: found.pinned,
+    })
 }
 
 pub async fn set(set: Set, cluster: Cluster, output: Output) -> Result<(), Failure> {
@@ -104,8 +125,25 @@ pub async fn del(client: &Client, del: Del, output: Output) -> Result<(), Failur
     })
 }
 
-pub async fn scan(client: &Client, scan: Scan, output: Output) -> Result<(), Failure> {
-    let keys = client.scan(scan.pattern.as_bytes());
+/// `client` is awaited only if the cluster is to be asked.
+pub async fn scan(
+    client: impl Future<Output = Result<Client, Failure>>,
+    scan: Scan,
+    output: Output,
+) -> Result<(), Failure> {
+    let pattern = scan.pattern.as_bytes();
+    let Some(name) = &scan.shared_memory else {
+        return list(client.await?.scan(pattern), output).await;
+    };
+    let local = SharedMemory::attach(name)?;
+    let keys = local.walk_matching(pattern).map(|item| Ok(item?.key));
+    list(stream::iter(keys), output).await
+}
+
+async fn list(
+    keys: impl Stream<Item = Result<Bytes, Error>> + Unpin,
+    output: Output,
+) -> Result<(), Failure> {
     if output.json {
         let keys: Vec<_> = keys
             .map_ok(|key| key::text(&key).into_owned())

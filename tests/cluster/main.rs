@@ -7,6 +7,7 @@ mod client;
 mod commands;
 mod compose;
 mod esi_suite;
+mod near_reads;
 mod options;
 mod recovery;
 mod redis;

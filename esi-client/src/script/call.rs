@@ -2,6 +2,8 @@
 
 use std::vec;
 
+use std::sync::Arc;
+
 use redistinto_proto::{
     Code, Error,
     v1::{self, script_event::Kind, scripts_client::ScriptsClient},
@@ -10,7 +12,10 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::Streaming;
 
-use crate::link::{self, Link};
+use crate::{
+    cache::Cache,
+    link::{self, Link},
+};
 
 const MAX_NAME_BYTES: usize = 255;
 
@@ -22,6 +27,7 @@ pub(super) struct Call {
     responses: Streaming<v1::RunResponse>,
     events: vec::IntoIter<v1::ScriptEvent>,
     max_request_size: u64,
+    cache: Option<Arc<Cache>>,
 }
 
 impl Call {
@@ -48,6 +54,7 @@ impl Call {
                 responses: responses.into_inner(),
                 events: Vec::new().into_iter(),
                 max_request_size: leader.identity.max_request_size,
+                cache: link.cache.clone(),
             };
             call.id = match call.next(false).await? {
                 Kind::Arrived(id) => id,
@@ -89,7 +96,10 @@ impl Call {
             if let Some(kind) = self.events.find_map(|event| event.kind) {
                 return Ok(kind);
             }
-            let error = match self.responses.message().await {
+            let message = self.responses.message().await;
+            // A script's writes are the client's own, but their invalidations take another stream.
+            self.cache.iter().for_each(|cache| cache.doubt());
+            let error = match message {
                 Ok(Some(response)) => {
                     self.events = response.events.into_iter();
                     continue;
