@@ -1,6 +1,6 @@
 //! Reaching the serving coordinator: its addresses, the token and TLS.
 
-use std::{fmt, time::Duration};
+use std::{collections::BTreeMap, fmt, time::Duration};
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tonic::{
@@ -29,6 +29,7 @@ pub const CONNECTION_WINDOW: u32 = 32 << 20;
 pub const FRAME_SIZE: u32 = 1 << 20;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const ASK_AGAIN_AFTER: Duration = Duration::from_millis(200);
 
 /// A secret that grants a role. It never shows in debug output.
 #[derive(Clone)]
@@ -124,24 +125,33 @@ impl Target {
     /// With `patience`, the connection is pinged, and fails once the coordinator has been silent
     /// for that long. Leave it out where this side's own thread can be busy for longer.
     pub async fn find_leader(&self, patience: Option<Duration>) -> Result<Leader, Error> {
-        let attempts = self.addresses.iter();
-        let mut attempts: FuturesUnordered<_> = attempts
-            .map(|address| self.connect(address, patience))
-            .collect();
-        let mut failures = Vec::new();
-        while let Some(attempt) = attempts.next().await {
-            match attempt {
-                Ok(leader) => return Ok(leader),
-                Err(error) if error.code == Code::Unreachable => failures.push(error.message),
-                Err(error) => return Err(error),
+        let attempt = |index: usize, is_repeat: bool| async move {
+            if is_repeat {
+                tokio::time::sleep(ASK_AGAIN_AFTER).await;
             }
+            (index, self.connect(&self.addresses[index], patience).await)
+        };
+        let all = 0..self.addresses.len();
+        let mut attempts: FuturesUnordered<_> = all.map(|index| attempt(index, false)).collect();
+        let mut failures = BTreeMap::new();
+        while failures.len() < self.addresses.len()
+            && let Some((index, outcome)) = attempts.next().await
+        {
+            match outcome {
+                Err(error) if error.code == Code::Unreachable => {
+                    failures.insert(index, error.message)
+                }
+                settled => return settled,
+            };
+            // While a frozen leader keeps this waiting, a standby that has refused may be elected.
+            attempts.push(attempt(index, true));
         }
         if failures.is_empty() {
             return Err(Code::Syntax.error("--coordinator needs an address, as host:port"));
         }
         Err(Code::Unreachable.error(format!(
             "{}; start a cluster with `redistinto up`, or check --coordinator",
-            failures.join("; ")
+            Vec::from_iter(failures.into_values()).join("; ")
         )))
     }
 
