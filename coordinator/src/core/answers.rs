@@ -88,7 +88,12 @@ impl Core {
                 self.was_written(member, key, effect);
             }
             Purpose::Store => wrote = true,
-            Purpose::Bystander => answer = Answer::Number(0),
+            Purpose::Bystander(key) => {
+                if let (Some(key), Answer::Failed(_)) = (key, &answer) {
+                    self.disown_absent_copies(key);
+                }
+                answer = Answer::Number(0);
+            }
             Purpose::Scan => {
                 if let Answer::Keys(page) = &mut answer {
                     self.continue_scan(member, page);

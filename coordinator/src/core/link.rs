@@ -32,8 +32,9 @@ pub enum Purpose {
     },
     /// A STORE at the instance that has the key.
     Store,
-    /// A STORE at any other instance. Its failure is not the STORE's.
-    Bystander,
+    /// A STORE at any other instance. Its failure is not the STORE's. It has the key if that has a
+    /// value, which no old file may then outlive.
+    Bystander(Option<Fingerprint>),
     /// A page of a client's scan.
     Scan,
     Flush,

@@ -26,6 +26,9 @@ pub const TICK: Duration = Duration::from_millis(50);
 /// At start it waits this many failure time-outs for members that are attached and still loading.
 const PATIENCE_FOR_LOADING: u32 = 10;
 
+/// In ticks. However short the failure time-out, instances that are backing off need this to dial.
+const LEAST_WAIT_AT_START: u32 = 20;
+
 /// How many forgotten names are remembered.
 const MAX_FORGOTTEN: usize = 1024;
 
@@ -164,7 +167,9 @@ impl Core {
                 .members
                 .iter()
                 .any(|(_, m)| m.link.is_some() && !m.is_up());
-            if *ticks >= timeout * if loading { PATIENCE_FOR_LOADING } else { 1 } {
+            if *ticks
+                >= timeout.max(LEAST_WAIT_AT_START) * if loading { PATIENCE_FOR_LOADING } else { 1 }
+            {
                 for (_, member) in self.members.iter().filter(|(_, member)| !member.is_up()) {
                     warn!(
                         instance = member.name,

@@ -284,17 +284,31 @@ impl Core {
 
     /// Every instance is asked, because one that had the key earlier may still have its old file.
     fn store(&mut self, session: SessionId, key: &[u8], holder: Option<MemberId>) {
+        let stored = holder.map(|_| self.fingerprinter.of(key));
+        if let Some(key) = stored {
+            self.disown_absent_copies(key);
+        }
         let members = self.members.ids(|member| member.is_up());
         let ticket = self.sessions.reserve(session, members.len() as u32 + 1, 0);
         for member in members {
             let purpose = if Some(member) == holder {
                 Purpose::Store
             } else {
-                Purpose::Bystander
+                Purpose::Bystander(stored)
             };
             self.send(member, &Op::new(key, Action::Store), purpose, Some(ticket));
         }
         self.complete(ticket, Answer::Number(0), true);
+    }
+
+    /// An absent instance cannot be asked to remove its old file of a key that is being stored, so
+    /// it is noted as having missed the key.
+    pub(super) fn disown_absent_copies(&mut self, key: Fingerprint) {
+        let displaced = self.displaced.get(&key).map(|old| old.slot);
+        let holder = displaced
+            .or_else(|| self.directory.get(key))
+            .map(|slot| slot.member);
+        self.absences.record(key, holder, &mut self.journal);
     }
 
     /// Removes a copy that is no longer the key's value from an instance, if it is attached.
