@@ -1,18 +1,26 @@
 //! The bytes that all clients together may have waiting in the coordinator.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering::Relaxed},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
 };
 
+use parking_lot::Mutex;
 use redistinto_proto::{Code, Error};
 
 /// Each client may always have this much waiting, so that others' excess does not stop it.
 pub const SMALL: usize = 64 << 10;
 
+/// How long a client may leave a message unread or unfinished while others lack room.
+pub const STALL_LIMIT: Duration = Duration::from_secs(5);
+
 #[derive(Clone)]
 pub struct Budget {
     used: Arc<AtomicUsize>,
+    refused_at: Arc<Mutex<Option<Instant>>>,
     limit: usize,
 }
 
@@ -20,6 +28,7 @@ impl Budget {
     pub fn new(limit: u64) -> Self {
         Self {
             used: Arc::default(),
+            refused_at: Arc::default(),
             limit: limit as usize,
         }
     }
@@ -33,6 +42,7 @@ impl Budget {
         if self.used() + promised < self.limit {
             return Ok(());
         }
+        *self.refused_at.lock() = Some(Instant::now());
         Err(Code::Busy.error(format!(
             "clients have {} bytes waiting, which is the limit; try again, or see --max-queued-bytes",
             self.limit
@@ -64,6 +74,18 @@ impl Charge {
                 .fetch_add(bytes.wrapping_sub(self.bytes), Relaxed);
             self.bytes = bytes;
         }
+    }
+
+    #[inline]
+    pub fn is_large(&self) -> bool {
+        self.bytes > 0
+    }
+
+    /// Whether it holds more than a little while clients are being refused. The charges alone do
+    /// not tell, since answers that are still owed count towards a refusal too.
+    pub fn stands_in_the_way(&self) -> bool {
+        let is_recent = |at: Instant| at.elapsed() < STALL_LIMIT;
+        self.is_large() && self.budget.refused_at.lock().is_some_and(is_recent)
     }
 
     /// Refuses a client that has more than a little waiting while the budget is spent.

@@ -2,6 +2,7 @@
 
 mod admin;
 mod link;
+mod metering;
 mod scripts;
 mod values;
 
@@ -27,6 +28,7 @@ use tonic::{
 use tonic_health::{ServingStatus, server::HealthReporter};
 use tracing::error;
 
+use self::metering::Metered;
 use crate::{
     access::Role,
     cluster::Cluster,
@@ -37,7 +39,9 @@ use crate::{
 pub const PROTOCOL: Protocol = Protocol {
     option: "--listen",
     alpn: Some(b"h2"),
-    refusal: b"",
+    // HTTP/2: empty SETTINGS, then GOAWAY with ENHANCE_YOUR_CALM and the reason.
+    refusal: b"\0\0\0\x04\0\0\0\0\0\
+        \0\0\x23\x07\0\0\0\0\0\0\0\0\0\0\0\0\x0bbusy: see --max-connections",
 };
 
 /// Calls at one time on one connection, beyond those of scripts and locks.
@@ -72,6 +76,8 @@ pub async fn serve(listener: Listener, node: Node) {
     let size = config.request_size();
     let values = ValuesServer::new(node.clone()).max_decoding_message_size(size);
     let scripts = ScriptsServer::new(node.clone()).max_decoding_message_size(size);
+    let (values, scripts) = (Metered::new(values, &node), Metered::new(scripts, &node));
+    let admin = Metered::new(AdminServer::new(node.clone()), &node);
     let link = LinkServer::new(node.clone()).max_decoding_message_size(usize::MAX);
     // It sends no HTTP/2 pings, which an instance could not answer during a long compaction.
     let connections = stream::unfold(listener, |mut listener| async {
@@ -89,10 +95,7 @@ pub async fn serve(listener: Listener, node: Node) {
         .add_service(DiscoveryServer::new(node.clone()))
         .add_service(InterceptedService::new(values, guard(&node, Role::Client)))
         .add_service(InterceptedService::new(scripts, guard(&node, Role::Client)))
-        .add_service(InterceptedService::new(
-            AdminServer::new(node.clone()),
-            guard(&node, Role::Operator),
-        ))
+        .add_service(InterceptedService::new(admin, guard(&node, Role::Operator)))
         .add_service(InterceptedService::new(link, guard(&node, Role::Instance)))
         .serve_with_incoming(connections);
     tokio::select! {

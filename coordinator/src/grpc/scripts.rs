@@ -2,7 +2,9 @@
 
 use std::{future::pending, sync::Arc, time::Duration};
 
+use futures_util::StreamExt;
 use parking_lot::Mutex;
+use prost::Message;
 use redistinto_proto::{
     Code, Error, SCRIPT_WINDOW_BYTES, SCRIPT_WINDOW_STATEMENTS,
     v1::{self, scripts_server::Scripts},
@@ -11,9 +13,9 @@ use tokio::{sync::mpsc, time::timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Reply, first};
+use super::{Replies, Reply, first};
 use crate::{
-    budget::Charge,
+    budget::{Budget, Charge},
     cluster::{Cluster, stopped},
     runner::{Arrival, Runner, Terminal, disconnected},
     scripts::{Acquired, Ending, Kind},
@@ -24,7 +26,7 @@ type Outgoing<T> = mpsc::Sender<Result<T, Status>>;
 
 #[tonic::async_trait]
 impl Scripts for Node {
-    type RunStream = ReceiverStream<Result<v1::RunResponse, Status>>;
+    type RunStream = Replies<v1::RunResponse>;
     type LockStream = ReceiverStream<Result<v1::Grant, Status>>;
 
     async fn run(&self, request: Request<Streaming<v1::RunRequest>>) -> Reply<Self::RunStream> {
@@ -41,6 +43,7 @@ impl Scripts for Node {
             inbox,
             window: window.clone(),
             outgoing: outgoing.clone(),
+            budget: cluster.budget.clone(),
         };
         let runner = Runner::arrive(cluster.clone(), open, terminal)?;
         let id = runner.id();
@@ -65,7 +68,8 @@ impl Scripts for Node {
                 () = runner.run() => {}
             }
         });
-        Ok(Response::new(ReceiverStream::new(responses)))
+        let responses = ReceiverStream::new(responses).map(|(response, _charge)| Ok(response));
+        Ok(Response::new(Box::pin(responses)))
     }
 
     async fn lock(&self, request: Request<Streaming<v1::LockRequest>>) -> Reply<Self::LockStream> {
@@ -183,7 +187,8 @@ async fn receive(
 struct Remote {
     inbox: mpsc::Receiver<v1::Statement>,
     window: Arc<Mutex<Window>>,
-    outgoing: Outgoing<v1::RunResponse>,
+    outgoing: mpsc::Sender<(v1::RunResponse, Charge)>,
+    budget: Budget,
 }
 
 impl Terminal for Remote {
@@ -196,9 +201,8 @@ impl Terminal for Remote {
     }
 
     async fn report(&mut self, events: Vec<v1::ScriptEvent>) -> bool {
-        self.outgoing
-            .send(Ok(v1::RunResponse { events }))
-            .await
-            .is_ok()
+        let (response, mut charge) = (v1::RunResponse { events }, self.budget.charge());
+        charge.set(response.encoded_len());
+        self.outgoing.send((response, charge)).await.is_ok()
     }
 }

@@ -34,6 +34,8 @@ impl Values for Node {
 
     async fn execute(&self, request: Request<v1::Request>) -> Reply<v1::Response> {
         let (cluster, request) = (self.cluster()?, request.into_inner());
+        let mut charge = cluster.budget.charge();
+        charge.set(request.encoded_len());
         let mut commands = Vec::new();
         translate(
             &request,
@@ -72,8 +74,7 @@ impl Values for Node {
             outcomes: Vec::new(),
             invalidations: Vec::new(),
             charge: cluster.budget.charge(),
-            received_bytes: 0,
-            sent_bytes: 0,
+            failure: None,
             term: Box::pin(cluster.term.clone().cancelled_owned()),
             session: cluster.session(),
         })))
@@ -96,9 +97,11 @@ struct Pipeline {
     /// What the oldest of them has got so far, and the invalidations that must follow it.
     outcomes: Vec<v1::Outcome>,
     invalidations: Vec<v1::Delivery>,
+    /// For the batch that `waiting` is from.
     charge: Charge,
-    received_bytes: usize,
-    sent_bytes: usize,
+    /// Why no more could be received. It is told after the answers, so that it is only ever the
+    /// outcome of requests that did not run.
+    failure: Option<Status>,
     term: Pin<Box<WaitForCancellationFutureOwned>>,
 }
 
@@ -179,15 +182,18 @@ impl Stream for Pipeline {
         loop {
             let mut received = false;
             if self.waiting.is_empty() {
-                self.received_bytes = 0;
+                self.charge.set(0);
                 match self
                     .incoming
                     .as_mut()
                     .map(|incoming| incoming.poll_next_unpin(cx))
                 {
-                    Some(Poll::Ready(Some(batch))) => {
-                        let batch = batch?;
-                        (self.received_bytes, received) = (batch.encoded_len(), true);
+                    Some(Poll::Ready(Some(Err(failure)))) => {
+                        (self.incoming, self.failure) = (None, Some(failure))
+                    }
+                    Some(Poll::Ready(Some(Ok(batch)))) => {
+                        received = true;
+                        self.charge.set(batch.encoded_len());
                         self.waiting = batch.requests.into();
                     }
                     Some(Poll::Ready(None)) => self.incoming = None,
@@ -197,14 +203,10 @@ impl Stream for Pipeline {
             let batch = v1::ResponseBatch {
                 deliveries: self.exchange(cx)?,
             };
-            // What was sent counts until gRPC asks for more, which it does once that is on its way.
-            self.sent_bytes = batch.encoded_len();
-            let held = self.received_bytes + self.sent_bytes;
-            self.charge.set(held);
             if !batch.deliveries.is_empty() {
                 return Poll::Ready(Some(Ok(batch)));
             } else if self.incoming.is_none() && self.waiting.is_empty() && self.sizes.is_empty() {
-                return Poll::Ready(None);
+                return Poll::Ready(self.failure.take().map(Err));
             } else if !received {
                 return Poll::Pending;
             }

@@ -5,7 +5,6 @@ use std::{
     io,
     pin::Pin,
     task::{Context, Poll, ready},
-    time::Duration,
 };
 
 use bytes::{Buf, BytesMut};
@@ -21,7 +20,7 @@ use super::{
     output::wording,
 };
 use crate::{
-    budget::{Charge, SMALL},
+    budget::{Charge, SMALL, STALL_LIMIT},
     cluster::now,
     listener::Socket,
 };
@@ -35,9 +34,6 @@ const MAX_OWED: usize = 16 << 10;
 
 /// How many batches a connection runs before it lets others.
 const BATCHES_PER_POLL: usize = 32;
-
-/// How long a client may leave its replies unread while others are refused for lack of room.
-const STALL_LIMIT: Duration = Duration::from_secs(5);
 
 pub struct Connection {
     socket: Socket,
@@ -79,7 +75,7 @@ impl Connection {
             let stall =
                 stall.get_or_insert_with(|| Box::pin(sleep_until(self.wrote_at + STALL_LIMIT)));
             while stall.as_mut().poll(cx).is_ready() {
-                if self.wrote_at.elapsed() >= STALL_LIMIT && self.charge.check().is_err() {
+                if self.wrote_at.elapsed() >= STALL_LIMIT && self.charge.stands_in_the_way() {
                     warn!(peer = %self.socket.peer, "dropping a client that does not read its replies");
                     return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
                 }
