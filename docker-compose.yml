@@ -1,5 +1,6 @@
 # A coordinator and three instances, one for each classic replacement policy.
 # The ports are published on loopback only, which is why no token is set.
+# standbys.env turns on the `standbys` profile: etcd and a second coordinator.
 
 x-server: &server
   build:
@@ -24,35 +25,60 @@ x-instance: &instance
     timeout: 5s
     start_period: 5m
 
+x-coordinator: &coordinator
+  <<: *server
+  command: coordinator
+  environment:
+    REDISTINTO_LISTEN: 0.0.0.0:7380
+    REDISTINTO_RESP_LISTEN: 0.0.0.0:7379
+    REDISTINTO_HTTP_LISTEN: 0.0.0.0:7381
+    REDISTINTO_ALLOW_UNAUTHENTICATED: "true"
+    REDISTINTO_DATA_DIR: /data/coordinator
+    REDISTINTO_ETCD: ${ETCD:-}
+    REDISTINTO_ENTRIES: ${ENTRIES:-}
+    REDISTINTO_ENTRY_SIZE: ${ENTRY_SIZE:-}
+  stop_grace_period: 30s
+  healthcheck:
+    test: redistinto admin instances --coordinator ${COORDINATORS:-127.0.0.1:7380}
+    interval: 3s
+    timeout: 5s
+    start_period: 30s
+
 services:
   coordinator:
-    <<: *server
-    command: coordinator
-    environment:
-      REDISTINTO_LISTEN: 0.0.0.0:7380
-      REDISTINTO_RESP_LISTEN: 0.0.0.0:7379
-      REDISTINTO_HTTP_LISTEN: 0.0.0.0:7381
-      REDISTINTO_ALLOW_UNAUTHENTICATED: "true"
-      REDISTINTO_DATA_DIR: /data/coordinator
-      REDISTINTO_ENTRIES: ${ENTRIES:-}
-      REDISTINTO_ENTRY_SIZE: ${ENTRY_SIZE:-}
+    <<: *coordinator
     ports:
       - 127.0.0.1:${RESP_PORT-7379}:7379
       - 127.0.0.1:${GRPC_PORT-7380}:7380
       - 127.0.0.1:${HTTP_PORT-7381}:7381
     volumes:
       - coordinator:/data
-    stop_grace_period: 30s
-    healthcheck:
-      test: [CMD, redistinto, admin, instances]
-      interval: 3s
-      timeout: 5s
-      start_period: 30s
+
+  standby:
+    <<: *coordinator
+    profiles: [standbys]
+    ports:
+      - 127.0.0.1:${STANDBY_RESP_PORT-7389}:7379
+      - 127.0.0.1:${STANDBY_GRPC_PORT-7390}:7380
+      - 127.0.0.1:${STANDBY_HTTP_PORT-7391}:7381
+
+  # One member is enough to try failover. In production etcd needs three, on separate machines.
+  etcd:
+    profiles: [standbys]
+    image: ${ETCD_IMAGE:-quay.io/coreos/etcd:v3.5.21}
+    command: >-
+      etcd --data-dir /data/etcd --auto-compaction-retention 1h
+      --listen-client-urls http://0.0.0.0:2379 --advertise-client-urls http://etcd:2379
+    restart: unless-stopped
+    read_only: true
+    cap_drop: [ALL]
+    volumes:
+      - etcd:/data
 
   instance-1:
     <<: *instance
     environment:
-      REDISTINTO_COORDINATOR: coordinator:7380
+      REDISTINTO_COORDINATOR: ${COORDINATORS:-coordinator:7380}
       REDISTINTO_NAME: instance-1
       REDISTINTO_REPLACEMENT: circular
     volumes:
@@ -61,7 +87,7 @@ services:
   instance-2:
     <<: *instance
     environment:
-      REDISTINTO_COORDINATOR: coordinator:7380
+      REDISTINTO_COORDINATOR: ${COORDINATORS:-coordinator:7380}
       REDISTINTO_NAME: instance-2
       REDISTINTO_REPLACEMENT: lru
     volumes:
@@ -70,7 +96,7 @@ services:
   instance-3:
     <<: *instance
     environment:
-      REDISTINTO_COORDINATOR: coordinator:7380
+      REDISTINTO_COORDINATOR: ${COORDINATORS:-coordinator:7380}
       REDISTINTO_NAME: instance-3
       REDISTINTO_REPLACEMENT: bsu
     volumes:
@@ -78,6 +104,7 @@ services:
 
 volumes:
   coordinator:
+  etcd:
   instance-1:
   instance-2:
   instance-3:

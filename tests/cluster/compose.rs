@@ -1,6 +1,10 @@
 //! The Compose cluster, on a base image that is made from this machine's own files.
 
-use std::{collections::BTreeSet, fs, process::Command};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fs,
+    process::Command,
+};
 
 use crate::harness::{Finished, Sandbox, missing, require, wait_until};
 
@@ -14,16 +18,26 @@ const TOOLS: [&str; 5] = [
     "/bin/grep",
 ];
 
+const SERVICES: [&str; 6] = [
+    "instance-1",
+    "instance-2",
+    "instance-3",
+    "coordinator",
+    "standby",
+    "etcd",
+];
+
 /// A Compose project, whose containers, volumes and images go when it is dropped.
 struct Project {
     name: String,
-    tool: &'static str,
+    tool: String,
     sandbox: Sandbox,
 }
 
 impl Project {
-    fn create() -> Option<Self> {
-        if !require("docker") {
+    /// `flags` go with every Compose command.
+    fn create(name: &str, flags: &str) -> Option<Self> {
+        if !require("docker") || !require("etcd") {
             return None;
         }
         let works = |command: &str| {
@@ -38,22 +52,31 @@ impl Project {
             return None;
         };
         let project = Self {
-            name: format!("redistinto-test-{}", std::process::id()),
-            tool,
+            name: format!("redistinto-test-{name}-{}", std::process::id()),
+            tool: format!("{tool} {flags}"),
             sandbox: Sandbox::new(),
         };
         project.make_base();
         project.sandbox.import("Dockerfile");
         project.sandbox.import("docker-compose.yml");
-        // With nothing in the context that changes, the four services share one build.
+        project.sandbox.import("standbys.env");
+        // The name of a container that is away must not be looked up outside the project.
+        let services = SERVICES.map(|service| format!("  {service}: {{dns: 127.0.0.1}}\n"));
+        let overrides = format!("services:\n{}", services.concat());
+        project
+            .sandbox
+            .write("docker-compose.override.yml", overrides);
+        // With nothing in the context that changes, the services share one build.
         project.sandbox.write(".dockerignore", "*\n!prebuilt\n");
         fs::copy(BINARY, project.sandbox.path("prebuilt")).unwrap();
         Some(project)
     }
 
     fn make_base(&self) {
-        let programs = TOOLS.join(" ");
-        let linked = self.run(&format!("ldd {programs} '{BINARY}'")).ok();
+        let etcd = self.run("sh -c 'command -v etcd'").ok();
+        let programs = format!("{} {}", TOOLS.join(" "), etcd.trim());
+        // It fails for a static program, and lists the others' libraries all the same.
+        let linked = self.run(&format!("ldd {programs} '{BINARY}'")).stdout;
         let libraries = linked.lines().filter(|line| line.starts_with('\t'));
         let libraries = libraries
             .flat_map(str::split_whitespace)
@@ -65,7 +88,7 @@ impl Project {
         .ok();
         // Every image that is built on it inherits the label, by which they are all removed.
         let name = &self.name;
-        let changes = format!("-c 'ENV PATH=/usr/local/bin:/bin' -c 'LABEL test={name}'");
+        let changes = format!("-c 'ENV PATH=/usr/local/bin:/usr/bin:/bin' -c 'LABEL test={name}'");
         self.run(&format!("docker import {changes} base.tar {name}-base"))
             .ok();
     }
@@ -77,9 +100,12 @@ impl Project {
         command.envs([
             ("BUILD_IMAGE", &*base),
             ("RUNTIME_IMAGE", &base),
+            ("ETCD_IMAGE", &base),
             ("PREBUILT", "prebuilt"),
         ]);
-        command.envs([("GRPC_PORT", ""), ("RESP_PORT", ""), ("HTTP_PORT", "")]);
+        for port in ["GRPC_PORT", "RESP_PORT", "HTTP_PORT"] {
+            command.env(port, "").env(format!("STANDBY_{port}"), "");
+        }
         command.envs([("ENTRIES", "16"), ("ENTRY_SIZE", "10")]);
         self.sandbox.start(&mut command).finish()
     }
@@ -107,6 +133,75 @@ impl Project {
     }
 }
 
+/// The containers of a project that has a standby.
+struct Containers<'a> {
+    project: &'a Project,
+    ids: BTreeMap<&'static str, String>,
+}
+
+impl<'a> Containers<'a> {
+    fn start(project: &'a Project) -> Self {
+        project.compose("up --detach").ok();
+        let id = |service| {
+            let project_label = format!("label=com.docker.compose.project={}", project.name);
+            let service_label = format!("label=com.docker.compose.service={service}");
+            let found = project.run(&format!(
+                "docker ps -aq -f {project_label} -f {service_label}"
+            ));
+            (service, found.ok().trim().into())
+        };
+        Self {
+            project,
+            ids: SERVICES.map(id).into(),
+        }
+    }
+
+    fn docker(&self, verb: &str, service: &str) {
+        self.project
+            .run(&format!("docker {verb} {}", self.ids[service]))
+            .ok();
+    }
+
+    fn cut_off(&self, service: &str) {
+        self.docker(
+            &format!("network disconnect {}_default", self.project.name),
+            service,
+        );
+    }
+
+    fn reconnect(&self, service: &str) {
+        let network = format!("{}_default", self.project.name);
+        self.docker(
+            &format!("network connect --alias {service} {network}"),
+            service,
+        );
+    }
+
+    /// Runs a client command in a container, where an instance's knows both coordinators.
+    fn run_in(&self, service: &str, arguments: &str) -> Finished {
+        self.project.run(&format!(
+            "docker exec {} redistinto {arguments}",
+            self.ids[service]
+        ))
+    }
+
+    fn run(&self, arguments: &str) -> Finished {
+        self.run_in("instance-3", arguments)
+    }
+
+    fn leads(&self, service: &str) -> bool {
+        self.run_in(service, "admin instances").code == Some(0)
+    }
+
+    fn wait_for_instances(&self, up: usize) {
+        wait_until(&format!("{up} instances to be up"), || {
+            let list = self.run("admin instances --json");
+            let is_up = |index: &usize| list.json()["instances"][*index]["state"] == "up";
+            list.code == Some(0) && (0..3).filter(is_up).count() == up
+        });
+    }
+}
+
 impl Drop for Project {
     fn drop(&mut self) {
         if std::thread::panicking() {
@@ -122,7 +217,7 @@ impl Drop for Project {
 
 #[test]
 fn the_compose_cluster_runs_a_script_compacts_and_keeps_its_data() {
-    let Some(project) = Project::create() else {
+    let Some(project) = Project::create("alone", "") else {
         return;
     };
     let sandbox = &project.sandbox;
@@ -150,4 +245,47 @@ fn the_compose_cluster_runs_a_script_compacts_and_keeps_its_data() {
             .ok(),
         "flan"
     );
+}
+
+#[test]
+fn standbys_come_through_partitions_and_a_rolling_restart() {
+    let Some(project) = Project::create("standbys", "--env-file standbys.env") else {
+        return;
+    };
+    let cluster = Containers::start(&project);
+    cluster.wait_for_instances(3);
+    // The rotation gives k0, k3 and k6 to instance-1.
+    for n in 0..7 {
+        cluster.run(&format!("set k{n} old")).ok();
+    }
+    let assert_values = || {
+        let values = [0, 1, 2, 3].map(|n| cluster.run(&format!("get k{n}")).ok());
+        assert_eq!(values, ["old", "old", "old", "new"]);
+        cluster.run("get k6").failed(1, &["key_not_found"]);
+    };
+
+    cluster.cut_off("instance-1");
+    cluster.wait_for_instances(2);
+    cluster.run("get k0").failed(1, &["key_inaccessible"]);
+    cluster.run("set k3 new").ok();
+    cluster.run("del k6").ok();
+
+    let mut coordinators = ["coordinator", "standby"];
+    coordinators.sort_by_key(|service| !cluster.leads(service));
+    let [deposed, successor] = coordinators;
+    cluster.cut_off(deposed);
+    wait_until("the standby to lead", || cluster.leads(successor));
+    cluster
+        .run_in(deposed, "set k1 usurped")
+        .failed(3, &["standing by"]);
+    cluster.reconnect(deposed);
+    cluster.reconnect("instance-1");
+    cluster.wait_for_instances(3);
+    assert_values();
+
+    for service in SERVICES {
+        cluster.docker("restart", service);
+        cluster.wait_for_instances(3);
+    }
+    assert_values();
 }
