@@ -2,13 +2,17 @@
 
 mod harness;
 
+mod access;
 mod bad_input;
 mod client;
 mod commands;
 mod compose;
 mod esi_suite;
+mod faults;
+mod histories;
 mod near_reads;
 mod options;
+mod overload;
 mod recovery;
 mod redis;
 mod scripts;

@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeMap,
-    fs,
+    fs, mem,
     net::{Ipv4Addr, SocketAddr},
     process::Command,
     sync::atomic::{AtomicU8, Ordering},
@@ -11,7 +11,7 @@ use std::{
 use redistinto_client::Client;
 use serde_json::Value;
 
-use super::{Finished, Process, Sandbox, wait_for, wait_until};
+use super::{Etcd, Finished, Process, Sandbox, wait_for, wait_until};
 
 /// The coordinator's data is in `data`, and each instance's mount point has the instance's name.
 pub struct Cluster {
@@ -19,10 +19,18 @@ pub struct Cluster {
     pub resp: SocketAddr,
     pub http: SocketAddr,
     pub coordinator: Process,
+    pub standbys: Vec<Standby>,
     options: String,
     instances: BTreeMap<String, (Process, String)>,
     /// Last, so that it outlives the processes that log to it.
     pub sandbox: Sandbox,
+}
+
+/// A further coordinator of a cluster that has `--etcd`.
+pub struct Standby {
+    pub process: Process,
+    /// gRPC, RESP and HTTP.
+    pub addresses: [SocketAddr; 3],
 }
 
 impl Cluster {
@@ -41,6 +49,7 @@ impl Cluster {
             resp,
             http,
             coordinator,
+            standbys: Vec::new(),
             options: options.into(),
             instances: BTreeMap::new(),
             sandbox,
@@ -52,13 +61,51 @@ impl Cluster {
         cluster
     }
 
+    /// Starts a leader, a standby and instances that know of both.
+    pub fn start_with_standby(etcd: &Etcd, options: &str, instances: &[&str]) -> Self {
+        let mut cluster = Self::start(&format!("--etcd {} {options}", etcd.url), &[]);
+        let any = [SocketAddr::new(cluster.grpc.ip(), 0); 3];
+        let (process, addresses) = start_coordinator(&cluster.sandbox, any, &cluster.options);
+        cluster.standbys.push(Standby { process, addresses });
+        for (name, options) in ('a'..).zip(instances) {
+            cluster.spawn_instance(&name.to_string(), options);
+        }
+        cluster.wait_for_instances();
+        cluster
+    }
+
+    /// What `--coordinator` takes to reach whichever leads.
+    pub fn addresses(&self) -> String {
+        let standbys = self.standbys.iter().map(|standby| standby.addresses[0]);
+        let all = standbys.chain([self.grpc]).map(|a| a.to_string());
+        all.collect::<Vec<_>>().join(",")
+    }
+
+    /// Waits for a leader, and makes it [`Self::coordinator`].
+    pub fn follow_leader(&mut self) {
+        let leads = |address: SocketAddr| {
+            let asked = self.run(&format!("admin instances --coordinator {address}"));
+            asked.code == Some(0)
+        };
+        let standby = wait_for("a leader", || {
+            let standby = self.standbys.iter().position(|s| leads(s.addresses[0]));
+            (standby.is_some() || leads(self.grpc)).then_some(standby)
+        });
+        if let Some(standby) = standby.map(|index| &mut self.standbys[index]) {
+            mem::swap(&mut self.coordinator, &mut standby.process);
+            [self.grpc, self.resp, self.http] =
+                mem::replace(&mut standby.addresses, [self.grpc, self.resp, self.http]);
+        }
+    }
+
     /// Starts an instance without waiting for it, in place of any with that name.
     pub fn spawn_instance(&mut self, name: &str, options: &str) -> &mut Process {
         self.instances.remove(name);
-        let process = self.sandbox.spawn(&format!(
-            "instance --supervised --name {name} --mount {name} --coordinator {} {options}",
-            self.grpc
+        let mut command = self.sandbox.command(&format!(
+            "instance --supervised --name {name} --mount {name} {options}"
         ));
+        command.env("REDISTINTO_COORDINATOR", self.addresses());
+        let process = self.sandbox.start(&mut command);
         self.instances
             .insert(name.into(), (process, options.into()));
         self.instance(name)
@@ -80,13 +127,18 @@ impl Cluster {
     /// Kills the coordinator if it still runs, starts it on the same ports, and waits for it and
     /// for every instance that runs.
     pub fn restart_coordinator(&mut self) {
-        self.coordinator.kill();
-        let addresses = [self.grpc, self.resp, self.http];
-        self.coordinator = start_coordinator(&self.sandbox, addresses, &self.options).0;
+        self.respawn_coordinator();
         self.wait_for_instances();
     }
 
-    fn wait_for_instances(&mut self) {
+    /// The same, waiting only until it listens.
+    pub fn respawn_coordinator(&mut self) {
+        self.coordinator.kill();
+        let addresses = [self.grpc, self.resp, self.http];
+        self.coordinator = start_coordinator(&self.sandbox, addresses, &self.options).0;
+    }
+
+    pub fn wait_for_instances(&mut self) {
         wait_until("the coordinator", || {
             self.run("admin instances").code == Some(0)
         });
@@ -144,7 +196,7 @@ impl Cluster {
     /// A client command aimed at this cluster, for a test that has more to add.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = self.sandbox.command(arguments);
-        command.env("REDISTINTO_COORDINATOR", self.grpc.to_string());
+        command.env("REDISTINTO_COORDINATOR", self.addresses());
         if self.sandbox.path("client.toml").exists() {
             command.env("REDISTINTO_CONFIG", "client.toml");
         }
@@ -179,7 +231,7 @@ impl Cluster {
     }
 
     pub async fn client(&self) -> Client {
-        Client::connect(&self.grpc.to_string()).await.unwrap()
+        Client::connect(&self.addresses()).await.unwrap()
     }
 }
 
@@ -198,7 +250,7 @@ fn start_coordinator(
 }
 
 /// An address of this cluster's own, so that no other test takes its ports while it restarts.
-fn own_loopback() -> Ipv4Addr {
+pub fn own_loopback() -> Ipv4Addr {
     static CLUSTERS: AtomicU8 = AtomicU8::new(0);
     if !cfg!(target_os = "linux") {
         return Ipv4Addr::LOCALHOST;

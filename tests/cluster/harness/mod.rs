@@ -4,7 +4,9 @@
 //! runs in its sandbox's folder, so paths can be relative. A failing test prints their output.
 
 mod cluster;
+mod etcd;
 mod process;
+mod proxy;
 mod resp;
 mod sandbox;
 
@@ -16,7 +18,9 @@ use std::{
 };
 
 pub use cluster::Cluster;
+pub use etcd::Etcd;
 pub use process::{Finished, Process};
+pub use proxy::Proxy;
 pub use resp::{Reply, Resp};
 pub use sandbox::Sandbox;
 

@@ -87,6 +87,14 @@ impl Process {
         self
     }
 
+    /// Waits until it has logged this.
+    #[track_caller]
+    pub fn wait_for_log(&self, phrase: &str) {
+        wait_for(&format!("{phrase:?} from `{}`", self.command), || {
+            self.stderr().contains(phrase).then_some(())
+        });
+    }
+
     pub fn is_running(&mut self) -> bool {
         self.child.try_wait().unwrap().is_none()
     }

@@ -1,0 +1,192 @@
+//! Full and read-only disks, damaged files and formats from the future, as a user meets them.
+
+use std::{fs, os::unix::fs::symlink, path::PathBuf};
+
+use super::{
+    NO_INTERVAL, QUICK, assert_nothing_old_returned, fill_a, redis, write_behind_its_back,
+};
+use crate::harness::{Cluster, Process, Sandbox, require, skip, wait_until};
+
+const COORDINATOR: &str = "coordinator --data-dir data --listen 127.0.0.1:0";
+const INSTANCE: &str = "instance --name a --mount a";
+
+/// A file system of 1 MiB in a mount namespace of its own, which needs no privilege and goes with
+/// the shell that holds it.
+struct SmallDisk {
+    shell: Process,
+    root: PathBuf,
+}
+
+impl SmallDisk {
+    /// Puts a folder of the sandbox on it. `None` if the system does not allow that.
+    fn under(sandbox: &Sandbox, folder: &str) -> Option<Self> {
+        if !require("unshare") {
+            return None;
+        }
+        fs::create_dir(sandbox.path("disk")).unwrap();
+        let shell = sandbox.start(&mut sandbox.program("unshare", "--map-root-user --mount sh"));
+        let root = PathBuf::from(format!("/proc/{}/cwd/disk", shell.pid()));
+        let mut disk = Self { shell, root };
+        if !disk.mount("-t tmpfs -o size=1m tmpfs disk") {
+            skip("this system allows no user namespaces");
+            return None;
+        }
+        fs::create_dir(disk.root.join(folder)).unwrap();
+        symlink(disk.root.join(folder), sandbox.path(folder)).unwrap();
+        Some(disk)
+    }
+
+    fn mount(&mut self, arguments: &str) -> bool {
+        let shell = &mut self.shell;
+        let before = shell.stdout();
+        shell.send(format!("mount {arguments} || exit; echo done\n"));
+        wait_until("mount", || shell.stdout() != before || !shell.is_running());
+        shell.stdout() != before
+    }
+
+    fn fill(&self) {
+        fs::write(self.root.join("ballast"), vec![1; 2 << 20]).unwrap_err();
+    }
+
+    fn make_room(&self) {
+        fs::remove_file(self.root.join("ballast")).unwrap();
+    }
+}
+
+#[test]
+fn a_full_mount_point_fails_stores_and_dumps_and_keeps_the_old_files() {
+    let sandbox = Sandbox::new();
+    let Some(disk) = SmallDisk::under(&sandbox, "a") else {
+        return;
+    };
+    let mut cluster = Cluster::start_in(sandbox, "", &[NO_INTERVAL]);
+    cluster.script("GET k\nSET k old\nSTORE k").ok();
+    disk.fill();
+    let cause = ["disk_error", "No space left"];
+    cluster
+        .script("GET k\nSET k new\nSTORE k")
+        .failed(1, &cause);
+    cluster.run("admin dump").failed(1, &cause);
+    assert_eq!(cluster.ok("get k"), "new");
+    assert_eq!(fs::read(cluster.sandbox.path("a/k")).unwrap(), b"old");
+
+    disk.make_room();
+    cluster.ok("admin dump");
+    cluster.restart_instance("a");
+    assert_eq!(cluster.ok("get k"), "new");
+}
+
+#[test]
+fn a_full_data_folder_refuses_only_writes_that_an_absent_instance_could_undo() {
+    let sandbox = Sandbox::new();
+    let Some(disk) = SmallDisk::under(&sandbox, "data") else {
+        return;
+    };
+    let mut cluster = Cluster::start_in(sandbox, "", &[NO_INTERVAL; 2]);
+    fill_a(&cluster);
+    disk.fill();
+    cluster.ok("set while-all-are-up fine");
+    cluster.instance("a").kill();
+    cluster.wait_for_state("a", "down");
+    cluster
+        .run("del deleted")
+        .failed(3, &["outcome_unknown", "No space left"]);
+    cluster
+        .run("set kept new")
+        .failed(1, &["disk_error", "No space left"]);
+    assert_eq!(cluster.ok("get other-kept"), "old");
+
+    disk.make_room();
+    wait_until("writes", || redis(&cluster, "SET rewritten new") == "+OK");
+    cluster.restart_coordinator();
+    cluster.restart_instance("a");
+    assert_nothing_old_returned(&cluster);
+}
+
+#[test]
+fn a_read_only_disk_is_named_at_start() {
+    for (folder, command) in [("data", COORDINATOR), ("a", INSTANCE)] {
+        let sandbox = Sandbox::new();
+        let Some(mut disk) = SmallDisk::under(&sandbox, folder) else {
+            return;
+        };
+        assert!(
+            disk.mount("-o remount,bind,ro disk"),
+            "{}",
+            disk.shell.stderr()
+        );
+        sandbox
+            .run(command)
+            .failed(1, &["disk_error", "Read-only file system"]);
+    }
+}
+
+#[test]
+fn damage_and_future_versions_stop_a_server_and_change_nothing() {
+    let mut cluster = Cluster::start("", &[NO_INTERVAL]);
+    cluster.ok("set k v");
+    cluster.instance("a").stop().ok();
+    cluster.coordinator.stop().ok();
+    let (roster, format) = ("data/cluster.json", "a/.redistinto/format");
+    for (command, file, from, to, cause) in [
+        (
+            COORDINATOR,
+            roster,
+            "\"format\": 1",
+            "\"format\": 9",
+            "version 9",
+        ),
+        (COORDINATOR, roster, "\"a\"", "\"z\"", "damaged"),
+        (COORDINATOR, roster, "}", "", "damaged"),
+        (INSTANCE, format, "1", "9", "version 9"),
+        (INSTANCE, format, "1", "\0?", "damaged"),
+    ] {
+        let read = || fs::read_to_string(cluster.sandbox.path(file)).unwrap();
+        let sound = read();
+        cluster.sandbox.write(file, sound.replace(from, to));
+        cluster
+            .sandbox
+            .run(command)
+            .failed(1, &["disk_error", cause]);
+        assert_eq!(read(), sound.replace(from, to));
+        cluster.sandbox.write(file, sound);
+    }
+    cluster.restart_coordinator();
+    cluster.restart_instance("a");
+    assert_eq!(cluster.ok("get k"), "v");
+}
+
+#[test]
+fn damaged_attributes_cost_no_value() {
+    let mut cluster = Cluster::start("", &[NO_INTERVAL]);
+    cluster.ok("set k v --ttl 1h");
+    cluster.instance("a").stop().ok();
+    cluster.sandbox.write("a/.redistinto/attributes", [7; 100]);
+    cluster.restart_instance("a");
+    cluster.instance("a").wait_for_log("damaged");
+    assert_eq!(cluster.ok("get k"), "v");
+}
+
+#[test]
+fn a_damaged_absence_record_lets_no_old_value_return() {
+    let mut cluster = Cluster::start(QUICK, &[NO_INTERVAL; 2]);
+    fill_a(&cluster);
+    cluster.instance("a").kill();
+    cluster.wait_for_state("a", "down");
+    write_behind_its_back(&cluster);
+    let roster = fs::read(cluster.sandbox.path("data/cluster.json")).unwrap();
+    let roster: serde_json::Value = serde_json::from_slice(&roster).unwrap();
+    let record = format!("data/absence-{}.log", roster["roster"]["members"]["a"]);
+    cluster.sandbox.write(&record, [7; 40]);
+
+    cluster.restart_coordinator();
+    cluster
+        .coordinator
+        .wait_for_log(&format!("{record} is damaged"));
+    cluster.restart_instance("a");
+    assert_eq!(
+        redis(&cluster, "MGET kept rewritten deleted"),
+        "*[nil $new nil]"
+    );
+    assert!(cluster.sandbox.path("a/.redistinto/set-aside").is_dir());
+}

@@ -1,0 +1,61 @@
+//! A TCP proxy on loopback that can fall silent, as a network does in a partition.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use tokio::{
+    io::copy_bidirectional,
+    net::{TcpListener, TcpStream},
+    runtime::{self, Runtime},
+    sync::watch,
+};
+
+pub struct Proxy {
+    pub address: SocketAddr,
+    is_cut: watch::Sender<bool>,
+    _runtime: Runtime,
+}
+
+impl Proxy {
+    pub fn to(target: SocketAddr) -> Self {
+        let mut builder = runtime::Builder::new_multi_thread();
+        let runtime = builder.worker_threads(1).enable_io().build().unwrap();
+        let listener = runtime.block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)));
+        let (listener, (is_cut, state)) = (listener.unwrap(), watch::channel(false));
+        let address = listener.local_addr().unwrap();
+        runtime.spawn(async move {
+            while let Ok((near, _)) = listener.accept().await {
+                tokio::spawn(relay(near, target, state.clone()));
+            }
+        });
+        Self {
+            address,
+            is_cut,
+            _runtime: runtime,
+        }
+    }
+
+    /// Passes nothing more, and tells neither end.
+    pub fn cut(&self) {
+        self.is_cut.send_replace(true);
+    }
+
+    /// Delivers what was held up, however late, and goes on.
+    pub fn heal(&self) {
+        self.is_cut.send_replace(false);
+    }
+}
+
+async fn relay(mut near: TcpStream, target: SocketAddr, mut is_cut: watch::Receiver<bool>) {
+    let Ok(mut far) = TcpStream::connect(target).await else {
+        return;
+    };
+    let _ = (near.set_nodelay(true), far.set_nodelay(true));
+    let mut copying = std::pin::pin!(copy_bidirectional(&mut near, &mut far));
+    while is_cut.wait_for(|cut| !cut).await.is_ok() {
+        tokio::select! {
+            biased;
+            _ = is_cut.changed() => {}
+            _ = &mut copying => return,
+        }
+    }
+}
