@@ -3,7 +3,7 @@
 //! For each key it follows every order of the calls that real time allows, and keeps the states
 //! that explain all answers so far. When none is left, a promise was broken.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use super::history::{Action, Call, History, Hold, Period, Time};
 
@@ -18,7 +18,7 @@ pub fn check(history: &History) -> Result<(), String> {
 }
 
 /// What a key can be, given one order of the calls so far.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone)]
 struct State {
     value: Option<i64>,
     /// What a crash may bring back: the last value that was stored, and all later ones.
@@ -114,12 +114,12 @@ fn check_key(history: &History, calls: &[Call]) -> Result<(), String> {
     let events = steps.iter().enumerate();
     let events = events.flat_map(|(i, s)| [(s.call.start, false, i), (s.call.end, true, i)]);
     let mut in_progress = BTreeSet::new();
-    let mut states = HashSet::from([State {
+    let mut states = vec![State {
         value: None,
         fallbacks: [None].into(),
         survived: 0,
         applied: BTreeSet::new(),
-    }]);
+    }];
     for (_, is_end, index) in BTreeSet::from_iter(events) {
         if !is_end {
             in_progress.insert(index);
@@ -138,33 +138,50 @@ fn check_key(history: &History, calls: &[Call]) -> Result<(), String> {
 /// The states in which a call has ended, after any of the others that are in progress.
 fn finish(
     ending: usize,
-    states: &HashSet<State>,
+    states: &[State],
     in_progress: &BTreeSet<usize>,
     steps: &[Step],
-) -> HashSet<State> {
-    let (mut open, mut seen) = (Vec::from_iter(states.iter().cloned()), HashSet::new());
-    let mut finished = HashSet::new();
-    while let Some(mut state) = open.pop() {
+) -> Vec<State> {
+    let (mut open, mut seen) = (VecDeque::from(states.to_vec()), states.to_vec());
+    let mut finished = Vec::new();
+    while let Some(mut state) = open.pop_front() {
         if state.applied.remove(&ending) {
-            finished.insert(state);
+            include(&mut finished, state, steps);
             continue;
         }
         for &index in in_progress.difference(&state.applied) {
             for mut next in steps[index].apply(&state) {
                 next.applied.insert(index);
-                if seen.insert(next.clone()) {
-                    open.push(next);
-                }
+                open.extend(include(&mut seen, next, steps).cloned());
             }
         }
         if !steps[ending].call.is_certain {
-            finished.insert(state);
+            include(&mut finished, state, steps);
         }
     }
     finished
 }
 
-fn story(history: &History, calls: &[Call], culprit: Call, states: &HashSet<State>) -> String {
+/// Adds a state, and gives it if it allows anything new. It is merged into one that differs only
+/// in its fallbacks or in having used fewer unknown outcomes, or else each of those would double
+/// the search.
+fn include<'a>(states: &'a mut Vec<State>, new: State, steps: &[Step]) -> Option<&'a State> {
+    let covers = |old: &State| {
+        (old.value, old.survived) == (new.value, new.survived)
+            && old.applied.is_subset(&new.applied)
+            && (new.applied.difference(&old.applied)).all(|index| !steps[*index].call.is_certain)
+    };
+    let Some(index) = states.iter().position(covers) else {
+        states.push(new);
+        return states.last();
+    };
+    let old = &mut states[index];
+    let before = old.fallbacks.len();
+    old.fallbacks.extend(new.fallbacks);
+    (old.fallbacks.len() > before).then_some(old)
+}
+
+fn story(history: &History, calls: &[Call], culprit: Call, states: &[State]) -> String {
     let mut before = Vec::from_iter(calls.iter().filter(|call| call.start <= culprit.end));
     before.sort_by_key(|call| call.start);
     let before = &before[before.len().saturating_sub(20)..];
@@ -181,7 +198,7 @@ fn check_locks(holds: &[Hold]) -> Result<(), String> {
     holds.sort_by_key(|hold| hold.token);
     // Of those with a larger token, the one that was granted first: of all, and for each key.
     let mut first: Option<&Hold> = None;
-    let mut first_of_key = std::collections::HashMap::<&str, &Hold>::new();
+    let mut first_of_key = HashMap::<&str, &Hold>::new();
     for hold in holds.into_iter().rev() {
         if let Some(other) = first.filter(|o| o.granted < hold.asked || o.token == hold.token) {
             return Err(format!("a token did not grow: {other:?}, then {hold:?}"));
