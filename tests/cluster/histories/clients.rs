@@ -155,6 +155,10 @@ impl Recorder {
             released: None,
         };
         self.write_under(&mut hold).await;
+        // Without STOREs a crash could bring back any earlier value, and the search would crawl.
+        if self.random.bool() {
+            self.store(&hold.key).await;
+        }
         sleep(Duration::from_millis(self.random.u64(..20))).await;
         self.write_under(&mut hold).await;
         hold.released = guard.release().await.ok().map(|()| self.clock.now());

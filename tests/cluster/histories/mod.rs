@@ -68,6 +68,7 @@ fn run(mut cluster: Cluster, default_faults: usize) -> History {
         calls().filter(|call| !call.is_certain).count(),
         history.holds.len()
     );
+    drop(cluster);
     if let Err(violation) = checker::check(&history) {
         panic!("seed {seed}: {violation}");
     }
