@@ -68,10 +68,14 @@ impl Step {
         match self.call.action {
             Action::Set(value) => next.push(self.write(state, Some(value))),
             Action::Delete => next.push(self.write(state, None)),
+            Action::Increment(None) => {
+                next.push(self.increment_unseen(state));
+                next.extend(self.is_blind.then(|| self.write(state, Some(1))));
+            }
             Action::Increment(answer) => {
                 found.extend(self.is_blind.then_some(None));
                 let sums = found.iter().map(|old| Some(old.unwrap_or(0) + 1));
-                let sums = sums.filter(|sum| answer.is_none() || *sum == answer);
+                let sums = sums.filter(|sum| *sum == answer);
                 next.extend(sums.map(|sum| self.write(state, sum)));
             }
             Action::Get(None) | Action::Store(false) => {
@@ -85,6 +89,26 @@ impl Step {
             })),
         }
         next
+    }
+
+    /// Which value it added to is left for the next answer to tell.
+    fn increment_unseen(&self, state: &State) -> State {
+        let sum = |old: &Option<i64>| Some(old.unwrap_or(0) + 1);
+        let mut next = self.write(state, sum(&state.value));
+        if state.survived < self.threatened {
+            next.survived = state.survived;
+            next.fallbacks.extend(state.fallbacks.iter().map(sum));
+        }
+        next
+    }
+
+    /// Of two unknown outcomes that do the same, only the one that lapses first need be tried.
+    fn yields_to(&self, other: &Self) -> bool {
+        let order = |step: &Self| (step.call.end, step.call.start);
+        !(self.call.is_certain || other.call.is_certain)
+            && self.call.action == other.call.action
+            && (self.is_blind, self.threatened) == (other.is_blind, other.threatened)
+            && order(other) < order(self)
     }
 
     fn see(&self, state: &State, value: Option<i64>) -> State {
@@ -149,7 +173,14 @@ fn finish(
             include(&mut finished, state, steps);
             continue;
         }
-        for &index in in_progress.difference(&state.applied) {
+        let waiting = Vec::from_iter(in_progress.difference(&state.applied).copied());
+        for &index in &waiting {
+            if waiting
+                .iter()
+                .any(|other| steps[index].yields_to(&steps[*other]))
+            {
+                continue;
+            }
             for mut next in steps[index].apply(&state) {
                 next.applied.insert(index);
                 open.extend(include(&mut seen, next, steps).cloned());

@@ -1,6 +1,12 @@
 //! Clients that make seeded calls and record what they see.
 
-use std::time::Duration;
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use fastrand::Rng;
 use redistinto_client::{Bytes, Client, Code, Error, v1};
@@ -36,7 +42,8 @@ impl Recorder {
         }
     }
 
-    pub async fn run(mut self, stop: CancellationToken) -> History {
+    /// Adds one to `turns` for each thing that it does.
+    pub async fn run(mut self, turns: Arc<AtomicUsize>, stop: CancellationToken) -> History {
         while !stop.is_cancelled() {
             let register = self.pick("register", REGISTERS);
             let counter = self.pick("counter", COUNTERS);
@@ -50,6 +57,7 @@ impl Recorder {
                 90..94 => self.store(&counter).await,
                 _ => self.hold_a_lock().await,
             }
+            turns.fetch_add(1, Relaxed);
             sleep(Duration::from_millis(self.random.u64(..3))).await;
         }
         self.history

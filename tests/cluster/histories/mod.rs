@@ -10,7 +10,11 @@ mod history;
 mod planted;
 mod saboteur;
 
-use std::{env, time::Instant};
+use std::{
+    env,
+    sync::{Arc, atomic::AtomicUsize},
+    time::Instant,
+};
 
 use fastrand::Rng;
 use tokio::runtime::Runtime;
@@ -40,13 +44,15 @@ fn options() -> String {
 fn record(cluster: &mut Cluster, seed: u64, faults: usize) -> History {
     let (runtime, clock) = (Runtime::new().unwrap(), Clock(Instant::now()));
     let (mut random, stop) = (Rng::with_seed(seed), CancellationToken::new());
+    let turns = Arc::new(AtomicUsize::new(0));
     let clients = Vec::from_iter((1..=CLIENTS).map(|id| {
         let client = runtime.block_on(cluster.client());
-        runtime.spawn(Recorder::new(client, clock, id, random.fork()).run(stop.clone()))
+        runtime
+            .spawn(Recorder::new(client, clock, id, random.fork()).run(turns.clone(), stop.clone()))
     }));
     let mut history = History::default();
     let saboteur = Saboteur::new(cluster, runtime.handle().clone(), clock, random);
-    history.periods = saboteur.run(faults, || {
+    history.periods = saboteur.run(faults, &turns, || {
         stop.cancel();
         for client in clients {
             history.merge(runtime.block_on(client).unwrap());

@@ -1,17 +1,25 @@
 //! Kills, freezes and restarts processes as a seed says, and records when.
 
-use std::{mem, thread::sleep, time::Duration};
+use std::{
+    mem,
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    thread::sleep,
+    time::Duration,
+};
 
 use fastrand::Rng;
 use redistinto_client::Client;
 use tokio::runtime::Handle;
 
 use super::history::{Clock, Period};
-use crate::harness::{Cluster, Process, wait_for};
+use crate::harness::{Cluster, Process, wait_for, wait_until};
 
 pub const FAILURE_TIMEOUT: Duration = Duration::from_millis(300);
 /// The least that etcd grants.
 const LEASE: Duration = Duration::from_secs(2);
+
+/// Counted rather than timed, so that a busy machine tests no less.
+const TURNS_BETWEEN_FAULTS: usize = 100;
 
 /// Short intervals put kills in the middle of dumps, and none leaves old files lying.
 pub const INSTANCES: [(&str, &str); 3] = [
@@ -76,16 +84,25 @@ impl<'a> Saboteur<'a> {
     }
 
     /// Causes this many faults, up to three at a time, and then ends the clients with `stop`.
-    pub fn run(mut self, mut faults: usize, stop: impl FnOnce()) -> Vec<Period> {
+    pub fn run(
+        mut self,
+        mut faults: usize,
+        turns: &AtomicUsize,
+        stop: impl FnOnce(),
+    ) -> Vec<Period> {
+        let let_clients_work = || {
+            let enough = turns.load(Relaxed) + TURNS_BETWEEN_FAULTS;
+            wait_until("the clients to go on", || turns.load(Relaxed) >= enough);
+        };
         while faults > 0 {
-            self.pause(FAILURE_TIMEOUT);
+            let_clients_work();
             self.end_period();
             let count = [1, 1, 2, 2, 3][self.random.usize(..5)].min(faults);
             self.strike(count);
             self.end_period();
             faults -= count;
         }
-        sleep(FAILURE_TIMEOUT);
+        let_clients_work();
         stop();
         self.end_period();
         self.periods
