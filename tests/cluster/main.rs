@@ -10,6 +10,7 @@ mod compose;
 mod esi_suite;
 mod faults;
 mod histories;
+mod http;
 mod near_reads;
 mod options;
 mod overload;

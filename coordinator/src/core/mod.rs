@@ -48,7 +48,7 @@ use self::{
 };
 pub use self::{
     absences::Missed,
-    counters::Counters,
+    counters::{Counters, LATENCY_BOUNDS},
     directory::{Fingerprint, Fingerprinter},
     members::MemberId,
     membership::{LEFT, TICK},

@@ -1,12 +1,33 @@
-//! The HTTP front.
+//! The HTTP front: health checks, metrics, and the dashboard with its API.
 
-use std::{io, net::SocketAddr, time::Instant};
+mod api;
+mod guard;
+mod metrics;
+mod overview;
+mod page;
+mod refusal;
+mod script;
 
-use axum::{Router, extract::State, http::StatusCode, routing::get};
-use tracing::error;
+use std::time::{Duration, Instant};
+
+use axum::{
+    Router,
+    extract::State,
+    http::StatusCode,
+    middleware::from_fn_with_state,
+    routing::{get, post},
+};
+use hyper::server::conn::http1;
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use tokio::task::JoinSet;
+use tracing::debug;
 
 use crate::{
-    listener::{Listener, Protocol, Socket},
+    access::Role,
+    listener::{Listener, Protocol},
     server::Node,
 };
 
@@ -16,45 +37,67 @@ pub const PROTOCOL: Protocol = Protocol {
     refusal: b"HTTP/1.1 503 Service Unavailable\r\ncontent-length: 0\r\nconnection: close\r\n\r\n",
 };
 
-impl axum::serve::Listener for Listener {
-    type Io = Socket;
-    type Addr = SocketAddr;
+/// How long a client has to send a request's head, and then again its body.
+const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_HEAD_BYTES: usize = 64 << 10;
 
-    async fn accept(&mut self) -> (Socket, SocketAddr) {
-        let socket = Listener::accept(self).await;
-        let peer = socket.peer;
-        (socket, peer)
-    }
-
-    fn local_addr(&self) -> io::Result<SocketAddr> {
-        Ok(self.address)
+pub async fn serve(mut listener: Listener, node: Node) {
+    let service = TowerToHyperService::new(routes(node));
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new())
+        .header_read_timeout(PATIENCE)
+        .max_buf_size(MAX_HEAD_BYTES);
+    let mut connections = JoinSet::new();
+    loop {
+        tokio::select! {
+            socket = listener.accept() => {
+                connections.spawn(http.serve_connection(TokioIo::new(socket), service.clone()));
+            }
+            Some(ended) = connections.join_next() => if let Ok(Err(error)) = ended {
+                debug!(%error, "an HTTP connection failed");
+            },
+        }
     }
 }
 
-pub async fn serve(listener: Listener, node: Node) {
-    let routes = Router::new()
+fn routes(node: Node) -> Router {
+    let needs = |role| from_fn_with_state((node.clone(), role), guard::role);
+    let for_clients = Router::new()
+        .route("/metrics", get(metrics::scrape))
+        .route("/api/overview", get(overview::overview))
+        .route("/api/map", get(api::map))
+        .route("/api/key", get(api::key))
+        .route("/api/run", post(script::run));
+    let for_operators = Router::new()
+        .route("/api/compact", post(api::compact))
+        .route("/api/dump", post(api::dump))
+        .route("/api/pause", post(api::pause))
+        .route("/api/resume", post(api::resume))
+        .route("/api/block", post(api::block))
+        .route("/api/unblock", post(api::unblock))
+        .route("/api/kill", post(api::kill));
+    page::routes()
         .route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(readiness));
-    if let Err(error) = axum::serve(listener, routes.with_state(node)).await {
-        error!(%error, "HTTP has stopped");
-    }
+        .route("/readyz", get(readiness))
+        .merge(for_clients.route_layer(needs(Role::Client)))
+        .merge(for_operators.route_layer(needs(Role::Operator)))
+        .fallback(async || refusal::Refusal::no_route())
+        .layer(from_fn_with_state(node.clone(), guard::site))
+        .with_state(node)
 }
 
 /// Ready means that a write would be taken now.
 async fn readiness(State(node): State<Node>) -> (StatusCode, &'static str) {
-    let cause = match node.cluster() {
-        Err(_) => "standing by\n",
-        Ok(cluster) if !cluster.core().is_serving(Instant::now()) => "waiting for instances\n",
-        Ok(cluster)
-            if cluster
-                .instances()
-                .instances
-                .iter()
-                .all(|i| i.state != "up") =>
-        {
-            "no instance is up\n"
-        }
-        Ok(_) => return (StatusCode::OK, "ready\n"),
+    let Ok(cluster) = node.cluster() else {
+        return (StatusCode::SERVICE_UNAVAILABLE, "standing by\n");
+    };
+    let core = cluster.core();
+    let cause = if !core.is_serving(Instant::now()) {
+        "waiting for instances\n"
+    } else if core.instances().iter().all(|one| one.state != "up") {
+        "no instance is up\n"
+    } else {
+        return (StatusCode::OK, "ready\n");
     };
     (StatusCode::SERVICE_UNAVAILABLE, cause)
 }

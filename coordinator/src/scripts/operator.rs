@@ -1,5 +1,7 @@
 //! What an operator sees of scripts and locks, and does to them.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use redistinto_proto::{
     Code, Error,
@@ -11,6 +13,9 @@ use super::{Ending, Kind, Script, ScriptId, Scripts, locks::Holder, no_such_scri
 
 /// The most keys that are listed for one script.
 const LISTED_HOLDS: usize = 10_000;
+
+/// The most ended scripts in an excerpt, and the most keys or waiters in each of its rows.
+const EXCERPTED: usize = 8;
 
 /// The most members of a cycle that a message names.
 const NAMED_IN_CYCLE: usize = 32;
@@ -79,6 +84,36 @@ impl Scripts {
             paused: self.paused,
             scheduler: self.scheduler.policy().to_string(),
         }
+    }
+
+    /// The `limit` oldest open scripts and a few that ended, and about as many locks, those that
+    /// these scripts wait for first. Its size has a bound, since it is asked for again and again.
+    pub fn excerpt(&self, limit: usize) -> (v1::ScriptList, Vec<v1::LockStatus>) {
+        let mut open: Vec<_> = (self.scripts.iter())
+            .filter(|(_, script)| script.ending.is_none())
+            .collect();
+        open.sort_by_key(|(id, _)| id.0);
+        open.truncate(limit);
+        let awaited = open
+            .iter()
+            .filter_map(|(id, _)| self.locks.awaited_by(**id));
+        let keys: BTreeSet<_> = awaited.chain(self.locks.held_keys().take(limit)).collect();
+        let mut locks: Vec<_> = keys.into_iter().map(|key| self.lock_status(key)).collect();
+        locks.sort_by_key(|lock| lock.waiters.is_empty());
+        (locks.iter_mut()).for_each(|lock| lock.waiters.truncate(EXCERPTED));
+
+        let ended = self.recent.iter().rev().take(EXCERPTED).cloned();
+        let open = open
+            .into_iter()
+            .map(|(id, script)| self.describe(*id, script));
+        let mut scripts: Vec<_> = open.chain(ended).collect();
+        (scripts.iter_mut()).for_each(|script| script.holds.truncate(EXCERPTED));
+        let list = v1::ScriptList {
+            scripts,
+            paused: self.paused,
+            scheduler: self.scheduler.policy().to_string(),
+        };
+        (list, locks)
     }
 
     /// How many scripts are open, how many of them are blocked, and how many keys are locked.
