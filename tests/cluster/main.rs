@@ -14,6 +14,7 @@ mod http;
 mod near_reads;
 mod options;
 mod overload;
+mod readme;
 mod recovery;
 mod redis;
 mod scripts;
