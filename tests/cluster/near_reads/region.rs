@@ -124,6 +124,9 @@ async fn the_client_looks_locally_first_and_attaches_again_after_a_restart() {
     let regions = ["first", "second", "absent"].map(Region::new);
     let instances = [&regions[0].option(), &regions[1].option(), ""];
     let mut cluster = Cluster::start(&format!("{SMALL} --failure-timeout 60"), &instances);
+    for region in &regions[..2] {
+        wait_for("a region", || SharedMemory::attach(&region.0).ok());
+    }
     let names = regions.iter().map(|region| region.0.clone()).collect();
     let client = connect(&cluster, |options| options.shared_memory = names).await;
     for (key, local_hits) in [("on-a", 1), ("on-b", 2), ("on-c", 2)] {
