@@ -73,7 +73,14 @@ impl Core {
                 changed: true,
                 size: Some(0),
             };
-            self.resolve(member, pending, error.clone().into(), possibly);
+            // It may just as well not have it, so a down instance's value is not given up for it.
+            let effect = match pending.purpose {
+                Purpose::Write { key, .. } if self.displaced.contains_key(&key) => {
+                    Effect::default()
+                }
+                _ => possibly,
+            };
+            self.resolve(member, pending, error.clone().into(), effect);
         }
     }
 

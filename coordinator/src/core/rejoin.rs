@@ -99,6 +99,12 @@ impl Core {
             Some(Missed::Flush | Missed::Unknown) => return,
             _ => {}
         }
+        // The answer to the write that is taking the key elsewhere decides whether this copy goes.
+        if let Some(old) = self.displaced.get_mut(&key)
+            && old.slot.member == member
+        {
+            return old.slot.set(Flag::Unconfirmed, false);
+        }
         match self.directory.get(key).filter(|slot| slot.member != member) {
             Some(slot) if slot.is(Flag::Written) || slot.is_being_written() => {
                 return self.discard(member, &name);

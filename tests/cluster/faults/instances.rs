@@ -5,7 +5,7 @@ use std::fs;
 use super::{
     NO_INTERVAL, QUICK, assert_nothing_old_returned, fill_a, redis, write_behind_its_back,
 };
-use crate::harness::{Cluster, Proxy, wait_until};
+use crate::harness::{Cluster, Proxy, Resp, wait_until};
 
 fn filled(options: &str) -> Cluster {
     let cluster = Cluster::start(&format!("{QUICK} {options}"), &[NO_INTERVAL; 2]);
@@ -148,6 +148,35 @@ fn a_store_outlives_an_old_file_on_an_instance_that_is_away() {
     assert_eq!(redis(&cluster, "GET rewritten"), "nil");
     cluster.restart_instance("b");
     assert_eq!(redis(&cluster, "GET rewritten"), "$new");
+}
+
+#[test]
+fn a_write_that_never_arrived_costs_no_stored_value() {
+    for returns_first in [false, true] {
+        let mut cluster = Cluster::start("--failure-timeout 600", &[NO_INTERVAL; 2]);
+        fill_a(&cluster);
+        crash(&mut cluster, "a");
+        cluster.instance("b").freeze();
+        let mut writer = Resp::connect(cluster.resp);
+        // Commands that arrive together are routed before the first is answered.
+        writer.send("GET nothing\r\nSET kept never\r\n").unwrap();
+        assert_eq!(writer.read().unwrap().to_string(), "nil");
+        if returns_first {
+            cluster.restart_instance("a");
+        }
+        cluster.restart_instance("b");
+        assert!(
+            writer
+                .read()
+                .unwrap()
+                .to_string()
+                .contains("outcome_unknown")
+        );
+        if !returns_first {
+            cluster.restart_instance("a");
+        }
+        assert_eq!(redis(&cluster, "GET kept"), "$old");
+    }
 }
 
 #[test]
