@@ -125,7 +125,11 @@ impl Dialogue {
             self.replies.expect(shape);
             used = end;
         }
-        core.take(id, waker, |delivery| self.replies.receive(delivery));
+        let mut took = false;
+        core.take(id, waker, |delivery| {
+            took = true;
+            self.replies.receive(delivery);
+        });
         drop(core);
 
         match held.filter(|_| !waits) {
@@ -138,13 +142,17 @@ impl Dialogue {
                 false => Progress {
                     used,
                     waits: true,
-                    again: false,
+                    again: took,
                 },
             },
             None => Progress {
                 used,
                 waits,
-                again: used > 0 && used < input.len(),
+                again: if waits {
+                    took
+                } else {
+                    used > 0 && used < input.len()
+                },
             },
         }
     }

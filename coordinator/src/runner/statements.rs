@@ -159,13 +159,13 @@ impl<T: Terminal> Runner<T> {
 
     async fn set(&mut self, statement: &Statement) -> Result<(), Fault> {
         let key = &statement.key;
-        let token = self.held(key).await?;
         // A value that is replaced while this write is on its way must not be written afresh.
         let mut condition = if self.cluster.core().is_reachable(key) {
             Condition::IfPresent
         } else {
             Condition::Always
         };
+        let token = self.held(key).await?;
         loop {
             let set = Action::Set(
                 &statement.value,

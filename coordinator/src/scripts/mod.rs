@@ -147,9 +147,8 @@ impl Scripts {
 
     /// A script whose client keeps it waiting stands aside, so that it slows only itself.
     pub fn set_supplied(&mut self, id: ScriptId, supplied: bool) {
-        if !supplied {
-            self.scheduler.withdraw(id);
-        } else if !self.is_blocked(id) {
+        self.scheduler.set_aside(id, !supplied);
+        if !self.is_blocked(id) {
             self.scheduler.make_ready(id);
         }
         self.wake_choice();

@@ -15,6 +15,8 @@ struct Task {
     place: Option<u64>,
     /// The clock when it became ready.
     ready_at: u64,
+    /// Whether its client keeps it waiting. It then stays out of the queue, even if it is woken.
+    aside: bool,
 }
 
 impl Task {
@@ -84,6 +86,7 @@ impl Scheduler {
             burst: 0,
             place: None,
             ready_at: 0,
+            aside: false,
         };
         self.tasks.insert(script, task);
     }
@@ -107,6 +110,15 @@ impl Scheduler {
             task.estimate = self.alpha * task.burst as f64 + (1.0 - self.alpha) * task.estimate;
             task.burst = 0;
             self.make_ready(script);
+        }
+    }
+
+    pub fn set_aside(&mut self, script: ScriptId, aside: bool) {
+        self.tasks
+            .entry(script)
+            .and_modify(|task| task.aside = aside);
+        if aside {
+            self.withdraw(script);
         }
     }
 
@@ -201,7 +213,7 @@ impl Scheduler {
         let task = self
             .tasks
             .get_mut(&script)
-            .filter(|task| queues && task.place.is_none());
+            .filter(|task| queues && !task.aside && task.place.is_none());
         let Some(task) = task else { return false };
         self.places += 1;
         (task.place, task.ready_at) = (Some(self.places), self.clock);

@@ -218,6 +218,19 @@ fn a_waiter_that_finds_the_key_taken_is_still_first() {
 }
 
 #[test]
+fn a_script_whose_client_stalls_holds_nobody_up_even_when_it_is_woken() {
+    let mut simulation = Simulation::with(Policy::Fifo, "x");
+    let stalled = simulation.arrive('A', "Gx");
+    assert_eq!(simulation.run(), "A");
+    simulation.scripts.set_supplied(stalled, false);
+    simulation.unblock("x");
+    simulation.arrive('B', "Sb");
+    assert_eq!(simulation.run(), "B");
+    simulation.scripts.set_supplied(stalled, true);
+    assert_eq!(simulation.run(), "A");
+}
+
+#[test]
 fn a_pause_keeps_the_turn() {
     let mut simulation = three_woken(Policy::Sjf);
     simulation.step(0);

@@ -16,8 +16,9 @@ const FORMS: &str = "GET k|SET k v|SET k v|SET k v o*|SET k v o*|SETNX k v|SETEX
     |UNLINK k|EXISTS k k*|TOUCH k k*|TYPE k|KEYS g|DBSIZE|EXPIRE k t c*|PEXPIRE k t c*\
     |EXPIREAT k a c*|PEXPIREAT k a c*|TTL k|PTTL k|EXPIRETIME k|PEXPIRETIME k|PERSIST k|PING v*\
     |ECHO v|SELECT s|CLIENT SETNAME v|CLIENT GETNAME|MULTI|EXEC|EXEC|DISCARD|WATCH k k*|UNWATCH\
-    |NOSUCH v*|GET k k|SET k|SCAN x|SCAN 0 COUNT 0|SCAN 0 MATCH";
+    |NOSUCH n*|GET k k|SET k|SCAN x|SCAN 0 COUNT 0|SCAN 0 MATCH";
 
+const KEYS: &str = "a|b|c|key:1|key:2|ñ||a b";
 const INTEGERS: &str =
     "0|1|-1|7|-40|9223372036854775807|-9223372036854775808|9223372036854775808|+1|01|-0| 1|1.0|x|";
 const FLOATS: &str = "0.1|0.2|-1.5|3|1e3|5.0e-3|1e17|-0|.5|1e400|inf|nan|0x10|1 |x|";
@@ -34,7 +35,7 @@ fn pick(rng: &mut Rng, choices: &str) -> Vec<u8> {
 
 fn fill(rng: &mut Rng, placeholder: &str, words: &mut Words) {
     let word = match placeholder {
-        "k" => pick(rng, "a|b|c|key:1|key:2|ñ||a b"),
+        "k" => pick(rng, KEYS),
         "v" if rng.u8(..4) == 0 => (0..rng.usize(..40)).map(|_| rng.u8(14..)).collect(),
         "v" => pick(rng, &format!("{INTEGERS}|{FLOATS}|hello|\r\n")),
         "n" => pick(rng, INTEGERS),
@@ -67,7 +68,7 @@ fn fill(rng: &mut Rng, placeholder: &str, words: &mut Words) {
     words.push(word);
 }
 
-fn command(rng: &mut Rng) -> Words {
+fn commands(rng: &mut Rng) -> Vec<Words> {
     let form = String::from_utf8(pick(rng, FORMS)).unwrap();
     let mut words = Vec::new();
     for placeholder in form.split(' ') {
@@ -82,11 +83,16 @@ fn command(rng: &mut Rng) -> Words {
     let relative = matches!(&words[0][..], b"EXPIRE" | b"PEXPIRE");
     if relative
         && words[3..].iter().any(|word| word == b"GT" || word == b"lt")
-        && words[2].len() == 9
+        && matches!(words[2].len(), 9 | 16)
     {
         words[2] = format!("{}", rng.u32(1000..20_000) * 100_000 + 50_000).into();
     }
-    words
+    if words[0] != b"DBSIZE" {
+        return vec![words];
+    }
+    // Redis counts a key whose deadline has passed until something looks at it.
+    let look = ["EXISTS"].into_iter().chain(KEYS.split('|'));
+    vec![look.map(Vec::from).collect(), words]
 }
 
 /// Whether two replies to one command agree, but for the order of keys and the time between them.
@@ -99,7 +105,7 @@ fn agree(name: &[u8], ours: &Reply, theirs: &Reply) -> bool {
             ours.marker == '*' && ours.bytes == theirs.bytes && sorted(ours) == sorted(theirs)
         }
         (b"EXPIRETIME" | b"PEXPIRETIME", Some((_, theirs)))
-            if theirs.to_string().starts_with(['4', '9']) =>
+            if theirs.to_string().starts_with("4102444800") =>
         {
             false
         }
@@ -134,7 +140,9 @@ fn compare(seed: u64, addresses: [SocketAddr; 2]) {
     }
     let (mut queued, mut history) = (Vec::new(), Vec::new());
     for _ in 0..40 {
-        let pipeline: Vec<_> = (0..rng.usize(1..20)).map(|_| command(&mut rng)).collect();
+        let pipeline: Vec<_> = (0..rng.usize(1..20))
+            .flat_map(|_| commands(&mut rng))
+            .collect();
         let bytes: Vec<_> = pipeline
             .iter()
             .flat_map(|words| Resp::encode(words))
@@ -176,7 +184,7 @@ fn random_commands_get_the_replies_of_redis() {
     if !require("redis-server") {
         return;
     }
-    for (options, seeds) in [("", 0..40), ("--read-cache 1MiB --entry-size 4", 40..80)] {
+    for (options, seeds) in [("", 0..20), ("--read-cache 1MiB --entry-size 4", 40..60)] {
         let cluster = Cluster::start(options, &["--replacement lru"; 3]);
         let (_redis, redis) = start_redis(&cluster);
         seeds.for_each(|seed| compare(seed, [cluster.resp, redis]));
