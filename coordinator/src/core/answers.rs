@@ -13,6 +13,9 @@ use super::{
     sessions::Ticket,
 };
 
+/// More than this would push the first out of the processor's cache again.
+const WARMED: usize = 512;
+
 impl Core {
     /// Takes a message of answers. An error means that the instance broke the protocol.
     pub fn answered(&mut self, attachment: u64, answers: link::Answers) -> Result<(), Error> {
@@ -20,6 +23,7 @@ impl Core {
             return Ok(());
         };
         self.members[member].usage = answers.usage.unwrap_or(self.members[member].usage);
+        self.warm(member, answers.records.len());
         let unasked = || Code::Internal.error("the instance answered what it was not asked");
         for record in Records::new(&answers.records) {
             // An answer can end the attachment.
@@ -50,6 +54,19 @@ impl Core {
         }
         self.review_congestion();
         Ok(())
+    }
+
+    /// Loads what the next `count` answers will touch, so that the cache misses overlap.
+    fn warm(&self, member: MemberId, count: usize) {
+        let Some(link) = &self.members[member].link else {
+            return;
+        };
+        for pending in link.unanswered().take(count.min(WARMED)) {
+            if let Purpose::Write { key, .. } = pending.purpose {
+                self.directory.warm(key);
+            }
+            pending.ticket.inspect(|ticket| self.sessions.warm(*ticket));
+        }
     }
 
     /// Fails all that an ended attachment left unanswered.

@@ -6,7 +6,10 @@ use hashbrown::HashMap;
 use redistinto_proto::{link::to_instance::Kind, wire::Op};
 use tokio_util::sync::CancellationToken;
 
-use super::{Fingerprint, sessions::Ticket};
+use super::{
+    Fingerprint,
+    sessions::{Ticket, rewind},
+};
 
 /// A batch is closed at this size, so that the instance works while the next is on its way.
 const BATCH_BYTES: usize = 256 << 10;
@@ -164,11 +167,16 @@ impl Link {
             || self.pending.len() + self.deferred.len() > MAX_BACKLOG_OPERATIONS
     }
 
+    pub fn unanswered(&self) -> impl Iterator<Item = &Pending> {
+        self.pending.iter()
+    }
+
     /// The operation that the next answer is for.
     #[inline]
     pub fn answered(&mut self) -> Option<Pending> {
         let pending = self.pending.pop_front()?;
         self.backlog_bytes -= pending.bytes as usize;
+        rewind(&mut self.pending);
         if let Purpose::Write { entries, .. } = pending.purpose {
             self.reserved_entries -= u64::from(entries);
         }

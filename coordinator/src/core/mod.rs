@@ -54,7 +54,7 @@ pub use self::{
     membership::{LEFT, TICK},
     read_cache::CacheCounters,
     routing::no_instances,
-    sessions::{Delivery, SessionId},
+    sessions::{Delivery, SessionId, rewind},
 };
 use crate::{
     Config,

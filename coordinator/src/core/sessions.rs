@@ -151,6 +151,18 @@ impl Sessions {
         }
     }
 
+    /// Loads an answer's place into the processor's cache.
+    #[inline]
+    pub fn warm(&self, ticket: Ticket) {
+        let queue = &self.queues[ticket.session as usize];
+        let awaited = queue
+            .awaited
+            .get(ticket.position.wrapping_sub(queue.first) as usize);
+        std::hint::black_box(
+            awaited.map(|awaited| (awaited.delivery.is_some(), awaited.missing_parts)),
+        );
+    }
+
     /// Adds an instance's part to an answer. Tells whether it was the last, which leaves the
     /// answer to be released.
     #[inline]
@@ -209,9 +221,7 @@ impl Sessions {
             self.owed -= ready.owed as usize;
             ready.delivery.into_iter().for_each(&mut deliver);
         }
-        if queue.awaited.is_empty() {
-            queue.awaited.shrink_to(MAX_OUTSTANDING);
-        }
+        rewind(&mut queue.awaited);
         let taken = queue.first.wrapping_sub(first);
         let timed = queue
             .timed
@@ -251,6 +261,16 @@ impl Sessions {
         if self.queues[index as usize].incomplete == 0 {
             self.owed -= self.queues.remove(index as usize).owed;
         }
+    }
+}
+
+/// Has an empty queue start again at the front of its memory, which is still in the processor's
+/// cache, and gives back what a burst made it grow.
+#[inline]
+pub fn rewind<T>(queue: &mut VecDeque<T>) {
+    if queue.is_empty() {
+        queue.clear();
+        queue.shrink_to(MAX_OUTSTANDING);
     }
 }
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use redistinto_proto::wire::Answer;
 
 use super::output::{Output, wording};
-use crate::core::Delivery;
+use crate::core::{Delivery, rewind};
 
 /// An error reply, with its prefix.
 pub type Refusal = Cow<'static, str>;
@@ -146,9 +146,8 @@ impl Replies {
                 self.write_one(shape, count, now);
             }
         }
-        if self.shapes.is_empty() && self.shapes.capacity() + self.answers.capacity() > 16 << 10 {
-            (self.shapes, self.answers) = Default::default();
-        }
+        rewind(&mut self.shapes);
+        rewind(&mut self.answers);
         self.shapes.len() < owed
     }
 

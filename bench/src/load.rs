@@ -1,0 +1,170 @@
+//! The load: redis-benchmark, and a pipelining client for what that cannot generate.
+
+use std::{
+    io::{BufRead, BufReader, Read, Write},
+    net::TcpStream,
+    process::Command,
+    time::{Duration, Instant},
+};
+
+use fastrand::Rng;
+
+use crate::{Result, servers::output};
+
+pub const CLIENTS: usize = 50;
+pub const KEYS: u64 = 100_000;
+pub const VALUE: [u8; 100] = [b'x'; 100];
+
+/// Key `number` as redis-benchmark writes it.
+pub fn key(number: u64) -> String {
+    format!("key:{number:012}")
+}
+
+pub struct Run {
+    pub thousands_a_second: f64,
+    pub p99_millis: f64,
+}
+
+pub fn redis_benchmark(port: u16, test: &str, pipeline: usize, requests: u64) -> Result<Run> {
+    // It tries a closed port for ever.
+    let arguments = format!(
+        "300 redis-benchmark -p {port} -t {test} -P {pipeline} -n {requests} -c {CLIENTS} -r {KEYS} -d {} --csv",
+        VALUE.len()
+    );
+    let report = output(Command::new("timeout").args(arguments.split(' ')))?;
+    let fields: Vec<_> = report.lines().last().unwrap_or("").split(',').collect();
+    let field = |index: usize| -> Result<f64> {
+        Ok(fields
+            .get(index)
+            .ok_or("redis-benchmark gave no report")?
+            .trim_matches('"')
+            .parse()?)
+    };
+    Ok(Run {
+        thousands_a_second: field(1)? / 1000.0,
+        p99_millis: field(6)?,
+    })
+}
+
+pub struct Connection {
+    stream: BufReader<TcpStream>,
+    requests: Vec<u8>,
+    reply: Vec<u8>,
+}
+
+impl Connection {
+    pub fn open(port: u16) -> Result<Self> {
+        let stream = TcpStream::connect(("127.0.0.1", port))?;
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(Duration::from_secs(300)))?;
+        Ok(Self {
+            stream: BufReader::new(stream),
+            requests: Vec::new(),
+            reply: Vec::new(),
+        })
+    }
+
+    pub fn queue(&mut self, words: &[&[u8]]) {
+        let _ = write!(self.requests, "*{}\r\n", words.len());
+        for word in words {
+            let _ = write!(self.requests, "${}\r\n", word.len());
+            self.requests.extend_from_slice(word);
+            self.requests.extend_from_slice(b"\r\n");
+        }
+    }
+
+    pub fn send(&mut self) -> Result {
+        self.stream.get_mut().write_all(&self.requests)?;
+        self.requests.clear();
+        Ok(())
+    }
+
+    /// The next reply, which is no array. `None` is nil, and an error reply is an error.
+    pub fn receive(&mut self) -> Result<Option<&[u8]>> {
+        self.reply.clear();
+        self.stream.read_until(b'\n', &mut self.reply)?;
+        match self.reply.trim_ascii_end() {
+            b"$-1" => return Ok(None),
+            [b'$', length @ ..] => {
+                let length: usize = str::from_utf8(length)?.parse()?;
+                self.reply.resize(length + 2, 0);
+                self.stream.read_exact(&mut self.reply)?;
+            }
+            [b'+' | b':', ..] => {}
+            other => {
+                return Err(
+                    format!("the server replied {:?}", String::from_utf8_lossy(other)).into(),
+                );
+            }
+        }
+        Ok(Some(&self.reply))
+    }
+
+    pub fn ask(&mut self, command: &str) -> Result<String> {
+        self.queue(&command.split(' ').map(str::as_bytes).collect::<Vec<_>>());
+        self.send()?;
+        Ok(String::from_utf8_lossy(self.receive()?.unwrap_or_default()).into())
+    }
+
+    /// One of INFO's figures.
+    pub fn figure(&mut self, name: &str) -> Result<f64> {
+        let info = self.ask("INFO")?;
+        let value = info
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+        Ok(value
+            .ok_or_else(|| format!("INFO has no {name}"))?
+            .parse()?)
+    }
+}
+
+/// Has `queue` make `count` requests, sends them from 50 clients in pipelines of 16, and gives the
+/// thousands a second.
+pub fn pipelined(
+    port: u16,
+    count: u64,
+    mut queue: impl FnMut(&mut Connection, u64),
+) -> Result<f64> {
+    let mut clients = (0..CLIENTS)
+        .map(|_| Ok((Connection::open(port)?, 0)))
+        .collect::<Result<Vec<_>>>()?;
+    let (started, mut numbers) = (Instant::now(), 0..count);
+    while !numbers.is_empty() || clients.iter().any(|(_, awaited)| *awaited > 0) {
+        for (client, awaited) in &mut clients {
+            (0..*awaited).try_for_each(|_| client.receive().map(drop))?;
+            *awaited = numbers
+                .by_ref()
+                .take(16)
+                .map(|number| queue(client, number))
+                .count();
+            client.send()?;
+        }
+    }
+    Ok(count as f64 / started.elapsed().as_secs_f64() / 1000.0)
+}
+
+/// Gives each of redis-benchmark's keys a value.
+pub fn fill(port: u16) -> Result {
+    pipelined(port, KEYS, |client, number| {
+        client.queue(&[b"SET", key(number).as_bytes(), &VALUE])
+    })
+    .map(drop)
+}
+
+/// `count` draws from `keys` numbers, of which the nth comes in proportion to 1 / n^`exponent`.
+pub fn zipf(keys: u64, exponent: f64, count: usize) -> Vec<u64> {
+    let mut sum = 0.0;
+    let weights = (1..=keys).map(|n| (n as f64).powf(-exponent));
+    let sums: Vec<f64> = weights
+        .map(|weight| {
+            sum += weight;
+            sum
+        })
+        .collect();
+    let mut random = Rng::with_seed(1);
+    let mut draw = || {
+        let point = random.f64() * sum;
+        sums.partition_point(|below| *below < point) as u64
+    };
+    (0..count).map(|_| draw()).collect()
+}

@@ -1,0 +1,88 @@
+//! Measures Re Distinto against its peers, on Linux with at least two cores.
+//!
+//! Servers run on one core and their load on another. Each measure alternates between the
+//! contenders, round after round, and prints medians with their spread.
+
+mod load;
+mod measures;
+mod report;
+mod servers;
+
+use std::{
+    env,
+    process::{Command, ExitCode},
+};
+
+use clap::{Parser, ValueEnum};
+
+use crate::servers::Lab;
+
+type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+/// Needs redis-server, redis-cli, redis-benchmark, nutcracker, memcached and taskset.
+#[derive(Parser)]
+struct Arguments {
+    /// What to measure. All, if none is named.
+    measures: Vec<Measure>,
+    /// How many times each contender is measured.
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
+    rounds: u8,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Measure {
+    Throughput,
+    Threads,
+    Memory,
+    FullStore,
+    Store,
+    Dump,
+    Script,
+    HitRatio,
+    NearReads,
+}
+
+fn main() -> ExitCode {
+    match run(Arguments::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(arguments: Arguments) -> Result {
+    if cfg!(debug_assertions) {
+        return Err("a debug build's figures mean nothing; add --release".into());
+    }
+    if let Some(cargo) = env::var_os("CARGO") {
+        let built = Command::new(cargo)
+            .args(["build", "--release", "--bin", "redistinto"])
+            .status()?;
+        built
+            .success()
+            .then_some(())
+            .ok_or("cannot build redistinto")?;
+    }
+    let lab = Lab::new(
+        env::current_exe()?.with_file_name("redistinto"),
+        arguments.rounds.into(),
+    )?;
+    let chosen = if arguments.measures.is_empty() {
+        Measure::value_variants()
+    } else {
+        &arguments.measures
+    };
+    chosen.iter().try_for_each(|measure| match measure {
+        Measure::Throughput => measures::throughput::against_peers(&lab),
+        Measure::Threads => measures::throughput::by_threads(&lab),
+        Measure::Memory => measures::memory::run(&lab),
+        Measure::FullStore => measures::full_store::run(&lab),
+        Measure::Store => measures::store::run(&lab),
+        Measure::Dump => measures::dump::run(&lab),
+        Measure::Script => measures::script::run(&lab),
+        Measure::HitRatio => measures::hit_ratio::run(&lab),
+        Measure::NearReads => measures::near_reads::run(&lab),
+    })
+}

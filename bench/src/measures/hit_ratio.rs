@@ -1,0 +1,101 @@
+//! An application's cache traffic: it reads a key, and writes it on a miss.
+//!
+//! Keys are drawn by Zipf's law. Each has its own size, and half have a TTL. The replay keeps one
+//! pace, so that as many values expire under every contender.
+
+use std::{
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+use fastrand::Rng;
+
+use crate::{
+    Result,
+    load::{Connection, key, zipf},
+    report::table,
+    row,
+    servers::{Lab, Server},
+};
+
+const KEYS: u64 = 2_000_000;
+const REQUESTS: usize = 1_200_000;
+const BATCH: usize = 400;
+const BATCH_TIME: Duration = Duration::from_millis(4);
+
+/// From 32 to 2,048 bytes, evenly on a logarithmic scale, and a TTL of 1 to 30 seconds or none.
+fn properties(number: u64) -> (usize, Option<u64>) {
+    let mut random = Rng::with_seed(number);
+    (
+        (32.0 * 64_f64.powf(random.f64())) as usize,
+        random.bool().then(|| random.u64(1000..30_000)),
+    )
+}
+
+/// The percentage of hits in the second half, and the resident MiB at the end.
+fn replay(server: &Server, trace: &[u64]) -> Result<(f64, f64)> {
+    let (mut client, started, mut misses) =
+        (Connection::open(server.port)?, Instant::now(), Vec::new());
+    for (index, batch) in trace.chunks(BATCH).enumerate() {
+        sleep((BATCH_TIME * index as u32).saturating_sub(started.elapsed()));
+        batch
+            .iter()
+            .for_each(|number| client.queue(&[b"GET", key(*number).as_bytes()]));
+        client.send()?;
+        let mut missed = 0;
+        for number in batch {
+            if client.receive()?.is_none() {
+                let ((size, ttl), key) = (properties(*number), key(*number));
+                let millis = ttl.unwrap_or(0).to_string();
+                let words = [
+                    b"SET",
+                    key.as_bytes(),
+                    &[b'x'; 2048][..size],
+                    b"PX",
+                    millis.as_bytes(),
+                ];
+                client.queue(&words[..if ttl.is_some() { 5 } else { 3 }]);
+                missed += 1;
+            }
+        }
+        client.send()?;
+        (0..missed).try_for_each(|_| client.receive().map(drop))?;
+        misses.push(missed);
+    }
+    let counted = &misses[misses.len() / 2..];
+    let ratio = 1.0 - counted.iter().sum::<usize>() as f64 / (counted.len() * BATCH) as f64;
+    Ok((ratio * 100.0, server.resident()? / f64::from(1 << 20)))
+}
+
+pub fn run(lab: &Lab) -> Result {
+    let trace = zipf(KEYS, 0.9, REQUESTS);
+    table(
+        "One replay each of a skewed workload with mixed sizes and TTLs",
+        "|Hits|Resident MiB",
+    );
+    let mut lru_memory = 0.0;
+    for policy in ["lru", "circular", "bsu", "ttl"] {
+        let cluster = lab.cluster(
+            "--entry-size 32 --capacity 20MiB",
+            &format!("--replace any --replacement {policy}"),
+        )?;
+        let (hits, memory) = replay(&cluster, &trace)?;
+        lru_memory = if policy == "lru" { memory } else { lru_memory };
+        row!(policy, format!("{hits:.1}%"), format!("{memory:.0}"));
+    }
+    // Redis's limit is on what it allocates, so a first replay finds what it needs beyond that.
+    let redis = |limit: f64| {
+        let options = format!(
+            "--maxmemory {} --maxmemory-policy allkeys-lru",
+            (limit * f64::from(1 << 20)) as u64
+        );
+        replay(&lab.redis(&options)?, &trace)
+    };
+    let (hits, memory) = redis(2.0 * lru_memory - redis(lru_memory)?.1)?;
+    row!(
+        "Redis, allkeys-lru",
+        format!("{hits:.1}%"),
+        format!("{memory:.0}")
+    );
+    Ok(())
+}

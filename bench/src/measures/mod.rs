@@ -1,0 +1,10 @@
+//! One module for each table.
+
+pub mod dump;
+pub mod full_store;
+pub mod hit_ratio;
+pub mod memory;
+pub mod near_reads;
+pub mod script;
+pub mod store;
+pub mod throughput;

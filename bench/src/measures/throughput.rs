@@ -1,0 +1,115 @@
+//! Requests a second under redis-benchmark.
+
+use crate::{
+    Result,
+    load::{fill, redis_benchmark},
+    report::{Samples, table},
+    row,
+    servers::{BOTH_CORES, Lab, Server},
+};
+
+const CASES: [(&str, usize, u64); 4] = [
+    ("set", 16, 1_000_000),
+    ("get", 16, 1_000_000),
+    ("set", 1, 100_000),
+    ("get", 1, 100_000),
+];
+
+#[derive(Default)]
+struct Figures {
+    rate: Samples,
+    p99: Samples,
+    /// Microseconds of processor time a request: in the front process, and in the others.
+    front: Samples,
+    back: Samples,
+}
+
+fn measure<const N: usize>(
+    lab: &Lab,
+    servers: &[Server; N],
+) -> Result<Vec<(String, [Figures; N])>> {
+    servers.iter().try_for_each(|server| fill(server.port))?;
+    let measure_case = |(test, pipeline, requests): (&str, usize, u64)| {
+        let mut all = std::array::from_fn(|_| Figures::default());
+        for _ in 0..lab.rounds {
+            for (server, figures) in servers.iter().zip(&mut all) {
+                let before = server.processor_time()?;
+                let run = redis_benchmark(server.port, test, pipeline, requests)?;
+                let after = server.processor_time()?;
+                figures.rate.push(run.thousands_a_second);
+                figures.p99.push(run.p99_millis);
+                figures
+                    .front
+                    .push((after.0 - before.0) * 1e6 / requests as f64);
+                figures
+                    .back
+                    .push((after.1 - before.1) * 1e6 / requests as f64);
+            }
+        }
+        Ok((format!("{}, pipeline {pipeline}", test.to_uppercase()), all))
+    };
+    CASES.into_iter().map(measure_case).collect()
+}
+
+pub fn against_peers(lab: &Lab) -> Result {
+    let cases = measure(
+        lab,
+        &[lab.cluster("", "")?, lab.twemproxy()?, lab.redis("")?],
+    )?;
+    table(
+        "Thousands of requests a second",
+        "|Re Distinto|twemproxy + 3 Redis|One Redis|Against twemproxy|Against Redis",
+    );
+    for (case, [ours, proxy, redis]) in &cases {
+        row!(
+            case,
+            ours.rate,
+            proxy.rate,
+            redis.rate,
+            ours.rate.over(&proxy.rate),
+            ours.rate.over(&redis.rate)
+        );
+    }
+    table(
+        "p99 in milliseconds",
+        "|Re Distinto|twemproxy + 3 Redis|One Redis",
+    );
+    for (case, [ours, proxy, redis]) in &cases {
+        row!(case, ours.p99, proxy.p99, redis.p99);
+    }
+    table(
+        "Microseconds of processor time a request",
+        "|Coordinator|Instances|twemproxy|Its Redis|One Redis",
+    );
+    for (case, [ours, proxy, redis]) in &cases {
+        row!(
+            case,
+            ours.front,
+            ours.back,
+            proxy.front,
+            proxy.back,
+            redis.front
+        );
+    }
+    Ok(())
+}
+
+pub fn by_threads(lab: &Lab) -> Result {
+    let cluster = |threads| lab.cluster_on(BOTH_CORES, &format!("--threads {threads}"), &[""; 3]);
+    let cases = measure(lab, &[cluster(1)?, cluster(2)?])?;
+    table(
+        "With the cluster on both cores, sharing one with its load",
+        "|1 thread, thousands a second|2 threads|Ratio|Coordinator's µs a request, 1 thread|2 threads",
+    );
+    for (case, [one, two]) in cases {
+        row!(
+            case,
+            one.rate,
+            two.rate,
+            two.rate.over(&one.rate),
+            one.front,
+            two.front
+        );
+    }
+    Ok(())
+}

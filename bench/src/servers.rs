@@ -1,0 +1,218 @@
+//! Starts the contenders on loopback, and tells what they use.
+
+use std::{
+    fs,
+    net::{TcpListener, TcpStream},
+    path::PathBuf,
+    process::{Child, Command, Stdio},
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+use tempfile::TempDir;
+
+use crate::{Result, load::Connection};
+
+pub const SERVER_CORE: &str = "0";
+pub const CLIENT_CORE: &str = "1";
+pub const BOTH_CORES: &str = "0,1";
+
+pub struct Lab {
+    pub binary: PathBuf,
+    pub rounds: usize,
+}
+
+/// The processes of one contender. They are killed when it is dropped.
+pub struct Server {
+    /// The one that clients talk to is first.
+    processes: Vec<Child>,
+    pub port: u16,
+    /// Our gRPC address.
+    pub grpc: String,
+    pub folder: TempDir,
+}
+
+impl Lab {
+    /// Moves this process, and so all load, to the clients' core.
+    pub fn new(binary: PathBuf, rounds: usize) -> Result<Self> {
+        let pid = std::process::id().to_string();
+        output(Command::new("taskset").args(["--all-tasks", "-cp", CLIENT_CORE, &pid]))?;
+        Ok(Self { binary, rounds })
+    }
+
+    /// A coordinator and three instances that dump only when asked.
+    pub fn cluster(&self, coordinator: &str, instance: &str) -> Result<Server> {
+        self.cluster_on(SERVER_CORE, coordinator, &[instance; 3])
+    }
+
+    pub fn cluster_on(&self, cores: &str, coordinator: &str, instances: &[&str]) -> Result<Server> {
+        let mut server = Server::new()?;
+        let (binary, port, grpc) = (
+            self.binary.to_string_lossy(),
+            server.port,
+            server.grpc.clone(),
+        );
+        let arguments =
+            format!("coordinator --listen {grpc} --resp-listen 127.0.0.1:{port} {coordinator}");
+        server.start(cores, &binary, &arguments)?;
+        for (n, options) in instances.iter().enumerate() {
+            let arguments = format!(
+                "instance --coordinator {grpc} --name i{n} --mount i{n} --dump-interval 0 {options}"
+            );
+            server.start(cores, &binary, &arguments)?;
+        }
+        let all_up = format!("instances_up:{}", instances.len());
+        wait("the cluster", || {
+            Ok(Connection::open(port)?
+                .ask("INFO cluster")?
+                .contains(&all_up))
+        })?;
+        Ok(server)
+    }
+
+    /// One Redis that does not save.
+    pub fn redis(&self, options: &str) -> Result<Server> {
+        let mut server = Server::new()?;
+        server.start_redis(server.port, options)?;
+        Ok(server)
+    }
+
+    /// twemproxy in front of three Redis.
+    pub fn twemproxy(&self) -> Result<Server> {
+        let mut server = Server::new()?;
+        let mut pool = format!(
+            "pool:\n  listen: 127.0.0.1:{}\n  redis: true\n  hash: fnv1a_64\n  distribution: ketama\n  servers:\n",
+            server.port
+        );
+        for _ in 0..3 {
+            let port = free_port()?;
+            server.start_redis(port, "")?;
+            pool += &format!("    - 127.0.0.1:{port}:1\n");
+        }
+        fs::write(server.folder.path().join("pool.yml"), pool)?;
+        // Small buffers are its best setting for small values.
+        let arguments = format!("-c pool.yml -m 512 -a 127.0.0.1 -s {}", free_port()?);
+        server.start(SERVER_CORE, "nutcracker", &arguments)?;
+        server.processes.rotate_right(1);
+        listening("twemproxy", server.port).map(|()| server)
+    }
+
+    pub fn memcached(&self) -> Result<Server> {
+        let mut server = Server::new()?;
+        let arguments = format!("-l 127.0.0.1 -p {} -t 1 -m 2048 -u nobody", server.port);
+        server.start(SERVER_CORE, "memcached", &arguments)?;
+        listening("memcached", server.port).map(|()| server)
+    }
+}
+
+impl Server {
+    fn new() -> Result<Self> {
+        let grpc = format!("127.0.0.1:{}", free_port()?);
+        Ok(Self {
+            processes: Vec::new(),
+            port: free_port()?,
+            grpc,
+            folder: tempfile::tempdir()?,
+        })
+    }
+
+    fn start(&mut self, cores: &str, program: &str, arguments: &str) -> Result {
+        let mut command = Command::new("taskset");
+        command
+            .args(["-c", cores, program])
+            .args(arguments.split_whitespace());
+        command
+            .current_dir(&self.folder)
+            .stdout(Stdio::null())
+            .stderr(Stdio::null());
+        self.processes.push(command.spawn()?);
+        Ok(())
+    }
+
+    fn start_redis(&mut self, port: u16, options: &str) -> Result {
+        fs::write(
+            self.folder.path().join("redis.conf"),
+            "bind 127.0.0.1\nsave \"\"\n",
+        )?;
+        self.start(
+            SERVER_CORE,
+            "redis-server",
+            &format!("redis.conf --port {port} {options}"),
+        )?;
+        listening("redis-server", port)
+    }
+
+    /// The sum of its processes' resident bytes. Pages that they share count once for each.
+    pub fn resident(&self) -> Result<f64> {
+        let of = |process: &Child| -> Result<f64> {
+            let status = fs::read_to_string(format!("/proc/{}/status", process.id()))?;
+            let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+            Ok(line
+                .ok_or("a server has ended")?
+                .trim_end_matches("kB")
+                .trim()
+                .parse::<f64>()?
+                * 1024.0)
+        };
+        self.processes.iter().map(of).sum()
+    }
+
+    /// The seconds of processor time so far: of the process that clients talk to, and of the rest.
+    pub fn processor_time(&self) -> Result<(f64, f64)> {
+        let of = |process: &Child| -> Result<f64> {
+            let threads = fs::read_dir(format!("/proc/{}/task", process.id()))?.flatten();
+            let stats = threads
+                .filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
+            Ok(stats
+                .filter_map(|stat| stat.split(' ').next()?.parse::<f64>().ok())
+                .sum::<f64>()
+                / 1e9)
+        };
+        Ok((
+            of(&self.processes[0])?,
+            self.processes[1..].iter().map(of).sum::<Result<_>>()?,
+        ))
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        for process in &mut self.processes {
+            let _ = process.kill().and_then(|()| process.wait());
+        }
+    }
+}
+
+fn free_port() -> Result<u16> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
+}
+
+fn listening(name: &str, port: u16) -> Result {
+    wait(name, || Ok(TcpStream::connect(("127.0.0.1", port)).is_ok()))
+}
+
+fn wait(name: &str, mut is_ready: impl FnMut() -> Result<bool>) -> Result {
+    let started = Instant::now();
+    while !is_ready().unwrap_or(false) {
+        if started.elapsed() > Duration::from_secs(20) {
+            return Err(format!("{name} did not start; is it installed, and on the PATH?").into());
+        }
+        sleep(Duration::from_millis(20));
+    }
+    Ok(())
+}
+
+/// The standard output of a command that must succeed.
+pub fn output(command: &mut Command) -> Result<String> {
+    let output = command
+        .output()
+        .map_err(|error| format!("cannot run {command:?}: {error}"))?;
+    if !output.status.success() {
+        return Err(format!(
+            "{command:?} failed: {}",
+            String::from_utf8_lossy(&output.stderr)
+        )
+        .into());
+    }
+    Ok(String::from_utf8_lossy(&output.stdout).into())
+}
