@@ -85,7 +85,7 @@ impl Shard {
                 match removal.cause {
                     Cause::Replaced => outbox.replaced(removal.key),
                     Cause::Expired => outbox.expired(removal.key),
-                    Cause::Deleted => {}
+                    Cause::Deleted | Cause::Shrunk => {}
                 }
             });
         }

@@ -11,6 +11,8 @@ pub enum Cause {
     Expired,
     /// The caller deleted it.
     Deleted,
+    /// Only its tail left. This is reported if it may have a file, which is now larger than it.
+    Shrunk,
 }
 
 /// A key that left the store.

@@ -149,3 +149,45 @@ async fn every_key_is_found_again_after_the_coordinator_is_killed() {
         Vec::from_iter(keys.into_iter().map(|key| Some(key.into())))
     );
 }
+
+#[test]
+fn the_files_of_replaced_and_shrunk_values_do_not_crowd_out_a_stored_one() {
+    for (before, change) in [("SET a 1\nSET b 2", ""), ("SET a 12345678", "SET a 1")] {
+        let mut cluster = Cluster::start("--entries 2 --entry-size 4", &[NO_INTERVAL]);
+        cluster.script(format!("GET a\nGET b\n{before}")).ok();
+        cluster.ok("admin dump");
+        cluster
+            .script(format!("GET a\n{change}\nGET z\nSET z 9\nSTORE z"))
+            .ok();
+        cluster.restart_instance("a");
+        assert_eq!(cluster.ok("get z"), "9");
+        assert!(!cluster.sandbox.path("a/.redistinto/set-aside").exists());
+    }
+}
+
+#[test]
+fn an_expired_value_that_is_put_back_by_hand_is_not_deleted() {
+    let mut cluster = Cluster::start("", &[NO_INTERVAL]);
+    cluster.ok("set k v --ttl 2s");
+    wait_until("the expiry", || {
+        cluster.ok("admin dump");
+        !cluster.sandbox.path("a/k").exists()
+    });
+    cluster.sandbox.write("a/k", "v");
+    cluster.restart_instance("a");
+    let places = ["a/k", "a/.redistinto/set-aside/1/k"];
+    assert!(
+        places
+            .iter()
+            .any(|place| cluster.sandbox.path(place).exists())
+    );
+}
+
+#[test]
+fn the_coordinators_folder_is_refused_as_a_mount_point() {
+    let cluster = Cluster::start("", &[]);
+    cluster
+        .run("instance --name a --mount data")
+        .failed(1, &["busy", "--data-dir"]);
+    assert_eq!(names(&cluster.sandbox.path("data")), ["cluster.json"]);
+}

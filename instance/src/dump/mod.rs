@@ -5,18 +5,14 @@
 
 mod pass;
 
-use std::{
-    collections::{BTreeSet, VecDeque},
-    mem,
-    sync::Arc,
-};
+use std::{collections::VecDeque, mem, sync::Arc};
 
 use redistinto_proto::Error;
 use redistinto_store::{Cursor, Slot, Store, Timestamp};
 use tokio::sync::oneshot;
 use tracing::error;
 
-use self::pass::{Dump, copy};
+use self::pass::{Dump, Gone, copy};
 pub(crate) use self::pass::{Phase, Tally};
 use crate::{
     DumpMode,
@@ -43,18 +39,17 @@ pub(crate) enum Finished {
 
 struct Flight {
     batch: Arc<Batch>,
-    /// One for each change of a batch of STOREs; none for a slice.
-    tickets: Vec<Ticket>,
+    /// Who waits for each change of a batch of STOREs; empty for a slice.
+    tickets: Vec<Option<Ticket>>,
     is_slice: bool,
     committed: oneshot::Receiver<Committed>,
 }
 
 pub(crate) struct Dumper {
     disk: Disk,
-    /// Keys that left the store and may still have a file.
-    gone: BTreeSet<Box<[u8]>>,
+    gone: Gone,
     /// STOREs that have not been handed to the disk yet.
-    stores: (Batch, Vec<Ticket>),
+    stores: (Batch, Vec<Option<Ticket>>),
     flights: VecDeque<Flight>,
     queued_bytes: usize,
     last_operation: Timestamp,
@@ -67,7 +62,7 @@ impl Dumper {
     pub(crate) fn new(disk: Disk) -> Self {
         Self {
             disk,
-            gone: BTreeSet::new(),
+            gone: Gone::new(),
             stores: Default::default(),
             flights: VecDeque::new(),
             queued_bytes: 0,
@@ -165,9 +160,10 @@ impl Dumper {
         }
         let (batch, tickets) = &mut self.stores;
         self.queued_bytes -= batch.weight();
-        copy(store, key, slot, batch);
+        copy(store, &mut self.gone, key, slot, batch);
         self.queued_bytes += batch.weight();
-        tickets.push(ticket);
+        tickets.resize(batch.len() - 1, None);
+        tickets.push(Some(ticket));
         true
     }
 
@@ -180,7 +176,7 @@ impl Dumper {
         }
     }
 
-    fn send(&mut self, batch: Batch, tickets: Vec<Ticket>, urgency: Urgency) {
+    fn send(&mut self, batch: Batch, tickets: Vec<Option<Ticket>>, urgency: Urgency) {
         let batch = Arc::new(batch);
         let committed = self.disk.commit(Arc::clone(&batch), urgency);
         self.flights.push_back(Flight {
@@ -242,6 +238,7 @@ impl Dumper {
             }
             let stored = tickets
                 .next()
+                .flatten()
                 .map(|ticket| Finished::Store(ticket, outcome.clone().map(|()| value.is_some())));
             self.finished.extend(stored);
         }

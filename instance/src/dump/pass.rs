@@ -49,11 +49,39 @@ pub(super) struct Dump {
     reported: Instant,
 }
 
-/// Adds what the file of `key` should be to `batch`.
-pub(super) fn copy(store: &mut Store, key: &[u8], slot: Option<Slot>, batch: &mut Batch) {
-    batch.push(key, slot.map(|slot| store.value(slot)));
-    if let Some(slot) = slot {
-        store.mark_dumped(slot);
+/// Keys that left the store or shrank, and whose files may still take entries that they gave up.
+pub(super) type Gone = BTreeSet<Box<[u8]>>;
+
+/// Adds what the file of `key` should be to `batch`, as its last change.
+///
+/// The files must fit in the store at every moment, or a reload after a crash would set one aside
+/// that was synced. So files that are `gone` first make as much room as this one may take.
+pub(super) fn copy(
+    store: &mut Store,
+    gone: &mut Gone,
+    key: &[u8],
+    slot: Option<Slot>,
+    batch: &mut Batch,
+) {
+    let entries = |store: &Store, slot: Option<Slot>| {
+        slot.map_or(0, |slot| u64::from(store.span(slot).entries))
+    };
+    let (mut needed, mut rewritten) = (entries(store, slot), Vec::new());
+    while needed > 0
+        && let Some(other) = gone.pop_first()
+    {
+        let present = store.locate(store.key(&other));
+        // Its old file has one entry at least.
+        needed = needed - 1 + entries(store, present);
+        match present {
+            Some(_) => rewritten.push((other, present)),
+            None => batch.push(&other, None),
+        }
+    }
+    let rewritten = rewritten.iter().map(|(key, slot)| (&**key, *slot));
+    for (key, slot) in rewritten.chain([(key, slot)]) {
+        batch.push(key, slot.map(|slot| store.value(slot)));
+        slot.into_iter().for_each(|slot| store.mark_dumped(slot));
     }
 }
 
@@ -75,7 +103,7 @@ impl Dump {
     }
 
     /// Copies the next changes.
-    pub(super) fn slice(&mut self, store: &mut Store, gone: &mut BTreeSet<Box<[u8]>>) -> Batch {
+    pub(super) fn slice(&mut self, store: &mut Store, gone: &mut Gone) -> Batch {
         let phase = &mut self.phase;
         let (mut slice, mut key) = (Batch::default(), Vec::new());
         while slice.len() < SLICE_FILES && slice.weight() < SLICE_BYTES {
@@ -85,7 +113,7 @@ impl Dump {
                         key.clear();
                         store.append_key(slot, &mut key);
                         gone.remove(key.as_slice());
-                        copy(store, &key, Some(slot), &mut slice);
+                        copy(store, gone, &key, Some(slot), &mut slice);
                     }
                     None => *phase = Phase::ONLY_GONE,
                 },
@@ -97,7 +125,7 @@ impl Dump {
                     Some(key) => {
                         gone.remove(&key);
                         let slot = store.locate(store.key(&key));
-                        copy(store, &key, slot, &mut slice);
+                        copy(store, gone, &key, slot, &mut slice);
                         *last = Bound::Excluded(key);
                     }
                     None => *phase = Phase::Copied,

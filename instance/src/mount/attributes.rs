@@ -127,6 +127,15 @@ impl Notes {
         })
     }
 
+    /// Whether the last that happened to the file of `key` was its removal.
+    pub(super) fn was_removed(&self, key: &[u8]) -> bool {
+        let key = KeyId::of(key);
+        let earlier = &self.notes[..self.notes.partition_point(|note| note.key <= key)];
+        earlier
+            .last()
+            .is_some_and(|note| note.key == key && note.flags & GONE != 0)
+    }
+
     /// The note that gives attributes to the file of `key` with this content, if any does.
     pub(super) fn find(&self, key: &[u8], content: &[u8]) -> Option<Note> {
         if self.notes.is_empty() {

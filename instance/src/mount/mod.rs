@@ -87,6 +87,7 @@ impl Mount {
             );
         }
         files::create_folders(root)?;
+        refuse_data_folder(root)?;
         let private = root.join(PRIVATE_FOLDER);
         files::own_folder(&private)?;
         let format = private.join("format");
@@ -149,6 +150,17 @@ impl Mount {
             show(&root)
         );
         Ok(true)
+    }
+}
+
+/// A coordinator locks its data folder, whose files must not become keys.
+fn refuse_data_folder(root: &Path) -> Result<(), Error> {
+    match File::open(root).map(|folder| flock(&folder, FlockOperation::NonBlockingLockShared)) {
+        Ok(Err(rustix::io::Errno::WOULDBLOCK)) => Err(Code::Busy.error(format!(
+            "{} is in use as a coordinator's --data-dir; give --mount a folder of its own",
+            show(root)
+        ))),
+        _ => Ok(()),
     }
 }
 

@@ -156,7 +156,11 @@ impl<'a> Reload<'a> {
             note.apply(&self.content)
         });
         if value.is_expired(self.now) {
-            return Err(Skip::Expired);
+            // It was put back by hand, unless a crash came just before its removal.
+            return Err(match self.notes.was_removed(&key) {
+                true => Skip::SetAside("it has the content of a value that expired".into()),
+                false => Skip::Expired,
+            });
         }
         let hashed = self.store.key(&key);
         if self.store.find(hashed, self.now).is_some() {

@@ -267,7 +267,7 @@ impl Store {
         match cause {
             Cause::Replaced => self.counts.replacements += 1,
             Cause::Expired => self.counts.expirations += 1,
-            Cause::Deleted => {}
+            Cause::Deleted | Cause::Shrunk => {}
         }
         let dumped = self.table.record(slot).has(Record::DUMPED);
         let key = self

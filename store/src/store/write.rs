@@ -11,6 +11,7 @@ use super::{Compaction, Store};
 use crate::{
     Cause, Entry, Key, Replace, Slot, Span, Timestamp, Value,
     replacement::{Candidate, Victim},
+    table::Record,
 };
 
 /// The expired values that a write to a store with headroom reclaims even if it needs no room.
@@ -188,6 +189,10 @@ impl Store {
         if entries < old.span.entries {
             self.free
                 .release(Span::between(first.plus(entries), old.span.end()));
+            if self.table.record(old.slot).has(Record::DUMPED) {
+                let key = |out: &mut Vec<u8>| self.table.append_key(old.slot, out);
+                self.removals.push(Cause::Shrunk, true, key);
+            }
         }
         self.table.put(old.slot, first, value);
         let new = self.candidate(old.slot);

@@ -251,6 +251,8 @@ impl Run {
         let (mut removed, mut expected) = (vec![], std::mem::take(&mut self.model.removed));
         self.store
             .drain_removals(|removal| removed.push((removal.key.to_vec(), removal.cause)));
+        // The model knows nothing of files.
+        removed.retain(|(_, cause)| *cause != Cause::Shrunk);
         for list in [&mut removed, &mut expected] {
             list.sort_by_key(|(key, cause)| (*cause == Cause::Expired).then(|| key.clone()));
         }
