@@ -156,7 +156,14 @@ fn with_plain_line_endings(mut content: String) -> String {
         content.pop();
     }
     if content.contains('\r') {
-        content = content.replace("\r\n", "\n").replace('\r', "\n");
+        // Text that was converted to CRLF twice has two CRs.
+        content = content
+            .replace("\r\r\n", "\n")
+            .replace("\r\n", "\n")
+            .replace('\r', "\n");
+    } else if !content.trim_end().contains('\n') {
+        // Unicode's own endings, where a file has no other. Elsewhere they can be part of a value.
+        content = content.replace(['\u{85}', '\u{2028}', '\u{2029}'], "\n");
     }
     content
 }

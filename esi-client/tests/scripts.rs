@@ -25,7 +25,7 @@ fn refusal(source: impl AsRef<[u8]>) -> ScriptError {
 
 #[test]
 fn every_encoding_and_line_ending_means_the_same() {
-    for ending in ["\n", "\r\n", "\r"] {
+    for ending in ["\n", "\r\n", "\r", "\r\r\n", "\u{2028}"] {
         for mark in ["", "\u{feff}"] {
             let text = format!("{mark}{}", CLEAN.replace('\n', ending));
             let little = utf16(&text, u16::to_le_bytes);
