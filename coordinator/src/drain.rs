@@ -183,7 +183,7 @@ impl Drain {
 fn no_room(key: &[u8]) -> Error {
     Code::NoSpace.error(format!(
         "no other instance can take key {}, so the drain stopped with nothing lost; add an \
-         instance and drain again",
+         instance and drain again, or give its keys up: stop it and use `admin forget`",
         redistinto_proto::key::quoted(key)
     ))
 }

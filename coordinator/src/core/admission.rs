@@ -28,7 +28,7 @@ impl Core {
         if !self.sessions.has_room(session) {
             return commands.is_empty();
         }
-        let crowded = self.congested || !self.moving.is_empty();
+        let crowded = self.congested || !self.moving.is_empty() || !self.displaced.is_empty();
         let waits = !(self.is_serving(now.instant) || commands.is_empty())
             || crowded && commands.iter().any(|command| self.must_wait(command));
         if waits {
@@ -85,7 +85,10 @@ impl Core {
                 .map(|choice| choice.member),
             _ => None,
         };
-        member.is_some_and(backed_up) || action.writes() && self.moving.contains(&command.key)
+        // Where a displaced key is depends on whether its write is refused.
+        member.is_some_and(backed_up)
+            || self.displaced.contains_key(&command.key)
+            || action.writes() && self.moving.contains(&command.key)
     }
 
     #[inline]

@@ -179,6 +179,7 @@ impl Core {
             } else {
                 *self.directory.entry(key) = old.slot;
             }
+            self.unpark();
         }
     }
 

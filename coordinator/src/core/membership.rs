@@ -220,6 +220,7 @@ impl Core {
         self.outdate_all(|member| member == id);
         let keys = self.directory.clear(id);
         self.displaced.retain(|_, old| old.slot.member != id);
+        self.unpark();
         self.members.remove(id);
         self.roster.members.retain(|_, member| *member != id);
         self.journal.roster(self.roster.clone());

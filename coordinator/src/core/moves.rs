@@ -60,7 +60,7 @@ impl Core {
         self.unpark();
     }
 
-    /// Copies a frozen key's value to the emptiest instance that has not `refused` it. Once the
+    /// Copies a frozen key's value to the emptiest instance that has room and has not `refused` it. Once the
     /// copy is there, the directory points to it.
     pub fn copy(
         &mut self,
@@ -70,10 +70,13 @@ impl Core {
         refused: &[MemberId],
     ) -> Option<MemberId> {
         let others = self.placement.live().filter(|id| !refused.contains(id));
-        let target = others.max_by_key(|id| self.members[*id].free_entries())?;
+        let entries = (value.data.len() as u64)
+            .div_ceil(self.config.entry_size)
+            .max(1);
+        let target = others.max_by_key(|id| self.members[*id].free_entries());
+        let target = target.filter(|id| self.members[*id].free_entries() >= entries)?;
         // Counted at once, so that one slice spreads out. The next answer corrects it.
-        let free = &mut self.members[target].usage.free_entries;
-        *free = free.saturating_sub((value.data.len() as u64).div_ceil(self.config.entry_size));
+        self.members[target].usage.free_entries -= entries;
         let options = SetOptions {
             expiry: value.deadline.map_or(Expiry::Never, Expiry::At),
             pin: value.pinned,
@@ -124,6 +127,9 @@ impl Core {
 
     /// Tells an instance to stop if it has no key left. Gives its attachment if so.
     pub fn dismiss_if_empty(&mut self, id: MemberId) -> Option<u64> {
+        if self.members[id].usage.keys == 0 {
+            self.directory.clear(id);
+        }
         if self.directory.update_all(id, |_| {}) > 0 {
             return None;
         }

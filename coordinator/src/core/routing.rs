@@ -244,6 +244,14 @@ impl Core {
             0 => size.div_ceil(self.config.entry_size).max(1) as u32,
             _ => 0,
         };
+        // In one transaction with the write that displaced the key, and whatever comes of that.
+        if matches!(action, Action::Delete | Action::Take)
+            && let Some(old) = self.displaced.remove(&key)
+        {
+            self.absences.record(key, None, &mut self.journal);
+            self.discard(old.slot.member, &old.name);
+            self.unpark();
+        }
         self.outdate(key);
         self.directory.begin_write(key, member, size);
         if let Some(link) = self.members.link(member) {

@@ -92,6 +92,7 @@ impl Core {
     fn flush(&mut self, session: SessionId) {
         self.outdate_all(|_| true);
         self.displaced.clear();
+        self.unpark();
         for member in self.members.ids(|member| !member.is_up()) {
             self.miss_flush(member);
         }

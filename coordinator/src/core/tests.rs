@@ -370,6 +370,27 @@ fn a_refused_write_leaves_a_down_instance_its_key() {
 }
 
 #[test]
+fn what_crosses_a_refused_write_to_a_down_instances_key_is_not_lost() {
+    for deletes in [true, false] {
+        let mut world = World::new(Config::default());
+        world.run("set x old");
+        world.cut("a");
+        (world.instance("b").full, world.instance("b").frozen) = (true, true);
+        world.submit(if deletes {
+            "set x new; del x"
+        } else {
+            "set x new"
+        });
+        let read = [world.core.fingerprinter.command(b"x", Action::Get)];
+        assert_eq!(world.core.admits(world.session, &read, now()), deletes);
+        world.join("a");
+        world.instance("b").frozen = false;
+        world.deliveries();
+        assert_eq!(world.run("get x"), if deletes { "nil" } else { "old" });
+    }
+}
+
+#[test]
 fn nothing_returns_after_a_flush_an_overflow_or_being_forgotten() {
     for writes in ["flush", "set 1 _; set 2 _; set 3 _", "forget"] {
         let limits = Limits {

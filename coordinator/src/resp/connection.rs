@@ -92,7 +92,8 @@ impl Connection {
     fn poll(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
         let now = now();
         for _ in 0..BATCHES_PER_POLL {
-            let read = self.read(cx)?;
+            // After a read, or after a wait that kept it from reading, nothing wakes it for input.
+            let read = self.read(cx)? || self.waits;
             let runs = !self.dialogue.is_over && self.has_room();
             let input = if runs { &self.input[..] } else { &[] };
             let Progress { used, waits, again } = self.dialogue.advance(input, now, cx.waker());

@@ -101,3 +101,21 @@ fn what_looks_like_http_is_dropped() {
     }
     assert_eq!(Resp::connect(cluster.resp).run("DBSIZE"), ":0");
 }
+
+#[test]
+fn a_connection_goes_on_after_a_large_request_had_to_wait() {
+    let mut cluster = Cluster::start("", &[""]);
+    cluster.instance("a").kill();
+    cluster.restart_coordinator();
+    let clients = [2500, 3000, 4000].map(|keys| {
+        let mut client = Resp::connect(cluster.resp);
+        let keys = (0..keys).map(|n| format!("{n:024}"));
+        let words: Vec<_> = ["EXISTS".to_string()].into_iter().chain(keys).collect();
+        client.send(Resp::encode(&words)).unwrap();
+        client
+    });
+    for mut client in clients {
+        assert_eq!(client.read().unwrap().to_string(), ":0");
+        assert_eq!(client.run("PING"), "+PONG");
+    }
+}
