@@ -8,7 +8,7 @@ use std::{
     thread,
 };
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use serde_json::Value;
 
 use super::wait_for;
@@ -106,8 +106,11 @@ impl Process {
         }
     }
 
+    /// Returns once every thread has stopped, which can be well after the signal.
     pub fn freeze(&mut self) {
         self.signal(Signal::STOP);
+        let stopped = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+        let _ = waitid(WaitId::Pid(Pid::from_child(&self.child)), stopped);
     }
 
     pub fn thaw(&mut self) {
