@@ -55,7 +55,7 @@ pub struct CoordinatorOptions {
     /// The certificates to trust for an https etcd, as a PEM file
     #[arg(long, value_name = "FILE")]
     etcd_ca: Option<PathBuf>,
-    /// Threads that serve connections [default: the cores available]
+    /// Threads that serve connections [default: half the cores available]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub threads: Option<u16>,
     #[command(flatten)]
