@@ -4,7 +4,10 @@
 use libfuzzer_sys::fuzz_target;
 use redistinto_coordinator::resp_parser::{Bounds, Malformed, Parser, Request};
 
-const BOUNDS: Bounds = Bounds { argument: 300, request: 2000 };
+const BOUNDS: Bounds = Bounds {
+    argument: 300,
+    request: 2000,
+};
 
 fn parse(input: &[u8], step: usize) -> (Vec<Vec<Vec<u8>>>, Option<Malformed>) {
     let (mut parser, mut requests, mut start, mut end) = (Parser::default(), Vec::new(), 0, 0);
@@ -19,7 +22,9 @@ fn parse(input: &[u8], step: usize) -> (Vec<Vec<Vec<u8>>>, Option<Malformed>) {
                 start += length;
             }
             Ok(Some((Request::Array(arguments), length))) => {
-                let words = arguments.iter().map(|at| rest[..length][at.start as usize..at.end as usize].to_vec());
+                let words = arguments
+                    .iter()
+                    .map(|at| rest[..length][at.start as usize..at.end as usize].to_vec());
                 requests.push(words.collect());
                 start += length;
             }
@@ -29,6 +34,9 @@ fn parse(input: &[u8], step: usize) -> (Vec<Vec<Vec<u8>>>, Option<Malformed>) {
 
 fuzz_target!(|data: &[u8]| {
     if let [step, input @ ..] = data {
-        assert_eq!(parse(input, usize::from(*step) + 1), parse(input, input.len()));
+        assert_eq!(
+            parse(input, usize::from(*step) + 1),
+            parse(input, input.len())
+        );
     }
 });

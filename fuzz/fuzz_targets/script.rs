@@ -5,7 +5,9 @@ use libfuzzer_sys::fuzz_target;
 use redistinto_client::script::Script;
 
 fuzz_target!(|source: &[u8]| {
-    let Ok(script) = Script::parse("fuzz", source) else { return };
+    let Ok(script) = Script::parse("fuzz", source) else {
+        return;
+    };
     let mut last_line = 0;
     for statement in script.statements() {
         assert!(statement.line > last_line && !statement.key.is_empty());
