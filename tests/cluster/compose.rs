@@ -205,7 +205,7 @@ impl<'a> Containers<'a> {
 impl Drop for Project {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("{}", self.compose("logs --no-color").stdout);
+            eprintln!("{}", self.compose("logs --no-color --tail 15").stdout);
         }
         self.compose("down --volumes --timeout 1");
         self.run(&format!(
@@ -284,7 +284,15 @@ fn standbys_come_through_partitions_and_a_rolling_restart() {
     assert_values();
 
     for service in SERVICES {
-        cluster.docker("restart", service);
+        cluster.docker("stop", service);
+        // A restart of etcd may or may not outlast the lease. This one always does, so that the
+        // leader cannot step down later, among the reads.
+        if service == "etcd" {
+            wait_until("the lease to run out", || {
+                !coordinators.iter().any(|service| cluster.leads(service))
+            });
+        }
+        cluster.docker("start", service);
         cluster.wait_for_instances(3);
     }
     assert_values();
