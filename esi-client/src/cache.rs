@@ -11,8 +11,7 @@ use parking_lot::Mutex;
 use redistinto_proto::{unix_millis, v1};
 use redistinto_store::{CacheCounters, CacheLimits, FillTicket, RollOverCache, Timestamp, Value};
 
-/// Far more than the coarse clock lags, in milliseconds.
-const CLOCK_SLACK: u64 = 1000;
+use crate::clock::{COARSE_SLACK, coarse_millis};
 
 /// The bounds of a client's cache. Start from the default and change fields.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,7 +95,7 @@ impl Cache {
             state.unproven += 1;
         } else if let Some(cached) = state.values.get(key, Timestamp(now))
             && (cached.deadline)
-                .is_none_or(|end| now + CLOCK_SLACK < end.0 || unix_millis() < end.0)
+                .is_none_or(|end| now + COARSE_SLACK < end.0 || unix_millis() < end.0)
         {
             return Ok(v1::Value {
                 data: cached.bytes.clone(),
@@ -172,17 +171,6 @@ impl Drop for Writing<'_> {
         }
     }
 }
-
-/// The time as of the kernel's last tick. The exact time would cost as much as the rest of a hit.
-#[cfg(target_os = "linux")]
-#[inline]
-fn coarse_millis() -> u64 {
-    let now = rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse);
-    now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
-}
-
-#[cfg(not(target_os = "linux"))]
-use unix_millis as coarse_millis;
 
 #[cfg(test)]
 mod tests {

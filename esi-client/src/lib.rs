@@ -21,6 +21,7 @@
 mod admin;
 mod cache;
 mod client;
+mod clock;
 mod link;
 mod lock;
 mod operation;

@@ -35,6 +35,8 @@ use rustix::{
     shm,
 };
 
+use crate::clock::coarse_millis;
+
 /// How often reads check that the instance's process still exists, in milliseconds.
 const PROBE_INTERVAL: u64 = 100;
 /// How long a read waits for a value that is being changed, and how much of that without sleeping.
@@ -65,6 +67,20 @@ pub struct Properties {
     pub pinned: bool,
 }
 
+impl Properties {
+    /// Look-ups go by the coarse clock, so a deadline gets a second look by the exact one.
+    #[inline]
+    fn unless_expired(Attributes { deadline, pinned }: Attributes) -> Option<Self> {
+        let deadline_ms = deadline.map(|deadline| deadline.0);
+        let left = deadline_ms.map(|deadline| deadline.saturating_sub(unix_millis()));
+        (left != Some(0)).then(|| Self {
+            ttl: left.map(Duration::from_millis),
+            deadline_ms,
+            pinned,
+        })
+    }
+}
+
 /// One value of a walk.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Item {
@@ -88,7 +104,7 @@ fn unreachable(name: &str, problem: impl std::fmt::Display) -> Error {
 fn open(name: &str) -> Result<File, Error> {
     let opened = shm::open(name, shm::OFlags::RDONLY, Mode::empty());
     opened.map(File::from).map_err(|cause| match cause {
-        Errno::NOENT => unreachable(name, "it does not exist, so its instance is gone or never ran; start one with --shared-memory"),
+        Errno::NOENT => unreachable(name, "it does not exist, so its instance is gone or never ran; start one with --shared-memory (under `up`, several add -1, -2 and so on to the name)"),
         Errno::ACCESS => unreachable(name, "permission denied; read as the instance's user, or give it --shared-memory-group"),
         _ => unreachable(name, io::Error::from(cause)),
     })
@@ -135,17 +151,39 @@ impl SharedMemory {
     ) -> Result<Option<Properties>, Error> {
         let key = key.as_ref();
         key::check(key, self.reader.geometry().max_key_length as usize)?;
-        self.settle(|now| self.reader.get(key, now, value))
+        let found = self.settle(|now| self.reader.get(key, now, value))?;
+        Ok(found.and_then(Properties::unless_expired))
+    }
+
+    /// Calls `visit` with each key in order and, if this instance has it, its value.
+    ///
+    /// This is several times as fast as a [`Self::get_into`] for each, because the keys' waits for
+    /// memory overlap. Each value is whole, but together they are no snapshot.
+    pub fn get_each<K: AsRef<[u8]>>(
+        &self,
+        keys: &[K],
+        mut visit: impl FnMut(&K, Option<(&[u8], Properties)>),
+    ) -> Result<(), Error> {
+        let mut value = Vec::new();
+        for group in keys.chunks(Reader::PREFETCHED) {
+            self.reader.prefetch(group.iter().map(AsRef::as_ref));
+            for key in group {
+                let found = self.get_into(key, &mut value)?;
+                visit(key, found.map(|properties| (&*value, properties)));
+            }
+        }
+        Ok(())
     }
 
     /// As [`Self::get`], but it never waits: a value that is being changed counts as absent.
     pub(crate) fn glance(&self, key: &[u8]) -> Result<Option<v1::Value>, Error> {
         let mut data = Vec::new();
         let found = self.reader.get(key, self.check()?, &mut data);
-        Ok(found.ok().flatten().map(|attributes| v1::Value {
+        let found = found.ok().flatten().and_then(Properties::unless_expired);
+        Ok(found.map(|properties| v1::Value {
             data: data.into(),
-            deadline_ms: attributes.deadline.map(|deadline| deadline.0),
-            pinned: attributes.pinned,
+            deadline_ms: properties.deadline_ms,
+            pinned: properties.pinned,
         }))
     }
 
@@ -173,9 +211,10 @@ impl SharedMemory {
             loop {
                 let found =
                     self.settle(|now| self.reader.next(&mut cursor, now, &mut key, &mut value));
-                match found.transpose()? {
+                match found.transpose()?.map(Properties::unless_expired) {
+                    Ok(None) => {}
                     Ok(_) if !wanted(&key) => {}
-                    Ok(Properties { ttl, pinned, .. }) => {
+                    Ok(Some(Properties { ttl, pinned, .. })) => {
                         place = Some(cursor);
                         let (key, value) =
                             (Bytes::copy_from_slice(&key), Bytes::copy_from_slice(&value));
@@ -197,16 +236,11 @@ impl SharedMemory {
     fn settle(
         &self,
         mut read: impl FnMut(Timestamp) -> Result<Option<Attributes>, Unsettled>,
-    ) -> Result<Option<Properties>, Error> {
+    ) -> Result<Option<Attributes>, Error> {
         let mut since = None;
         loop {
-            let now = self.check()?;
-            if let Ok(found) = read(now) {
-                return Ok(found.map(|Attributes { deadline, pinned }| Properties {
-                    ttl: deadline.map(|deadline| Duration::from_millis(deadline.0 - now.0)),
-                    deadline_ms: deadline.map(|deadline| deadline.0),
-                    pinned,
-                }));
+            if let Ok(found) = read(self.check()?) {
+                return Ok(found);
             }
             // The writer may be waiting for this very core.
             match since.get_or_insert_with(Instant::now).elapsed() {
@@ -225,7 +259,7 @@ impl SharedMemory {
     /// The time, if the values can be trusted at it.
     #[inline]
     fn check(&self) -> Result<Timestamp, Error> {
-        let now = Timestamp(unix_millis());
+        let now = Timestamp(coarse_millis());
         let vouched_for = now < self.reader.valid_until();
         if !vouched_for || now.0.abs_diff(self.probed.load(Relaxed)) >= PROBE_INTERVAL {
             self.probe(vouched_for)?;

@@ -132,16 +132,20 @@ impl<T: Plain> Column<T> {
     /// Asks the processor to start loading an item. Any index is allowed.
     #[inline]
     pub(crate) fn prefetch(&self, index: usize) {
-        let address = self.start.wrapping_add(index);
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch is a hint that never faults, and SSE is part of x86-64.
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(address.cast());
-        }
-        #[cfg(not(target_arch = "x86_64"))]
-        let _ = address;
+        prefetch(self.start.wrapping_add(index));
     }
+}
+
+#[inline]
+fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch is a hint that never faults, and SSE is part of x86-64.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
 }
 
 impl<T: Plain> Deref for Column<T> {
@@ -189,6 +193,12 @@ impl<T: Plain> View<T> {
     #[inline]
     fn address(&self, index: usize) -> Option<*const T> {
         (index < self.len).then(|| self.start.wrapping_add(index))
+    }
+
+    /// As [`Column::prefetch`].
+    #[inline]
+    pub(crate) fn prefetch(&self, index: usize) {
+        prefetch(self.start.wrapping_add(index));
     }
 
     #[inline]

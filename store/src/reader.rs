@@ -15,7 +15,7 @@ use std::sync::{
 use memmap2::MmapRaw;
 
 use crate::{
-    Cursor, Geometry, Key, Timestamp,
+    Cursor, Geometry, Key, KeyHash, Timestamp,
     memory::View,
     table::{
         Chunk, Hasher, Header, Record,
@@ -27,6 +27,8 @@ use crate::{
 const ATTEMPTS: usize = 64;
 /// Far beyond any chain that a seeded hash makes at under one key a bucket.
 const LONGEST_CHAIN: usize = 1024;
+/// How far along a chain a prefetch goes. Few are longer.
+const PREFETCHED_CHAIN: usize = 3;
 
 /// Why a mapping cannot be read as a store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -71,6 +73,9 @@ pub struct Reader {
 }
 
 impl Reader {
+    /// The most keys that [`Reader::prefetch`] takes.
+    pub const PREFETCHED: usize = 32;
+
     /// Checks the header of `mapping`.
     pub fn new(mapping: MmapRaw) -> Result<Self, AttachError> {
         let mapping = Arc::new(mapping);
@@ -134,6 +139,37 @@ impl Reader {
                 None => Some(None),
             })
         })
+    }
+
+    /// Starts loading what look-ups of these keys will read, so that the cache misses overlap.
+    /// It is only a hint, so it needs no sequence counter.
+    pub fn prefetch<'k>(&self, keys: impl IntoIterator<Item = &'k [u8]>) {
+        let buckets = self.header.header().buckets.load(Relaxed);
+        let (mut walks, mut count) = ([(KeyHash::default(), 0); Self::PREFETCHED], 0);
+        for ((hash, _), key) in walks.iter_mut().zip(keys) {
+            *hash = self.hasher.key(key).hash;
+            self.buckets.prefetch(hash.bucket(buckets));
+            count += 1;
+        }
+        let request = |slot: u32| {
+            self.records.prefetch(slot as usize);
+            self.records.prefetch(slot as usize + 1);
+            slot as usize
+        };
+        for (hash, slot) in &mut walks[..count] {
+            *slot = self.buckets.get(hash.bucket(buckets)).map_or(0, request);
+        }
+        for _ in 0..PREFETCHED_CHAIN {
+            for (hash, slot) in walks[..count].iter_mut().filter(|(_, slot)| *slot != 0) {
+                match self.records.get(std::mem::take(slot)) {
+                    Some(record) if record.may_have(*hash) => {
+                        let lines = record.first_lines(self.geometry);
+                        lines.into_iter().for_each(|at| self.entries.prefetch(at));
+                    }
+                    other => *slot = other.map_or(0, |record| request(record.next)),
+                }
+            }
+        }
     }
 
     /// Copies the next key and value of a walk, or returns `None` at its end. Each value is whole,

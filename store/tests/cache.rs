@@ -95,6 +95,24 @@ fn a_full_new_generation_pushes_old_out_whole_and_spares_pins() {
     );
 }
 
+#[test]
+fn rewritten_values_count_until_their_memory_is_freed() {
+    let mut cache = cache(100, 20_000);
+    let mut rewrite = |key, pinned, times| {
+        let value = Value {
+            pinned,
+            ..Value::plain(&[7; 100])
+        };
+        (0..times).for_each(|_| cache.insert(key, value, Timestamp(0)));
+        (cache.counters().bytes, cache.counters().roll_overs)
+    };
+    let one = 1 + 100 + RollOverCache::ITEM_OVERHEAD;
+    assert_eq!(rewrite(b"p", true, 1000), (one, 0));
+    assert_eq!(rewrite(b"k", false, 11), (2 * one + 1000, 0));
+    let (bytes, roll_overs) = rewrite(b"k", false, 1000);
+    assert!(bytes <= 20_000 && roll_overs == 10, "{bytes} {roll_overs}");
+}
+
 /// The model is the last value given to each key. A cache may forget it when it is short of room
 /// or the value has aged, must forget it at twice the age, and never returns anything else.
 #[test]

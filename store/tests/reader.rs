@@ -172,6 +172,7 @@ fn a_scribbled_mapping_never_crashes_or_traps_a_reader() {
                 .unwrap();
         }
         for number in 0..20 {
+            reader.prefetch([&*key(number * 3)]);
             let _ = reader.get(&key(number * 3), NOW, &mut bytes);
             let _ = reader.next(&mut Cursor(number.into()), NOW, &mut name, &mut bytes);
             assert!(bytes.len() as u64 <= reader.geometry().bytes());

@@ -117,6 +117,14 @@ impl Record {
     pub(crate) fn first(&self) -> Entry {
         Entry(self.first)
     }
+
+    /// An offset in each of the first cache lines of the value. The processor fetches the rest
+    /// by itself.
+    #[inline]
+    pub(crate) fn first_lines(&self, geometry: Geometry) -> [usize; 3] {
+        let last = (self.size as usize).clamp(1, 129) - 1;
+        [0, last / 2, last].map(|within| geometry.offset_of(self.first()) + within)
+    }
 }
 
 /// A further piece of a long key. Chunks count from 1.

@@ -225,11 +225,8 @@ impl Table {
 
     #[inline]
     pub(crate) fn prefetch_value(&self, slot: Slot) {
-        let record = self.record(slot);
-        let offset = self.geometry.offset_of(record.first());
-        let last = (record.size as usize).clamp(1, 129) - 1;
-        for within in [0, last / 2, last] {
-            self.entries.prefetch(offset + within);
+        for offset in self.record(slot).first_lines(self.geometry) {
+            self.entries.prefetch(offset);
         }
     }
 }

@@ -3,10 +3,11 @@
 use std::{fs, os::unix::fs::MetadataExt};
 
 use redistinto_client::{Code, GetOptions, Options, Target, shared_memory::SharedMemory};
+use redistinto_proto::unix_millis;
 use serde_json::json;
 
 use super::{Region, connect, eventually};
-use crate::harness::{Cluster, Finished, Sandbox, wait_for, wait_until};
+use crate::harness::{Cluster, Finished, Resp, Sandbox, wait_for, wait_until};
 
 const SMALL: &str = "--entries 64";
 
@@ -37,6 +38,32 @@ fn get_and_scan_read_one_instance_without_the_coordinator() {
     run("get elsewhere").failed(1, &["key_not_found", "on this instance"]);
     let misnamed = cluster.sandbox.run("get here --shared-memory a/b");
     misnamed.failed(2, &["cannot name shared memory"]);
+}
+
+#[test]
+fn many_keys_come_in_order_and_never_after_their_deadline() {
+    let region = Region::new("many");
+    let cluster = Cluster::start(
+        &format!("{SMALL} --failure-timeout 600"),
+        &[&region.option()],
+    );
+    let mut resp = Resp::connect(cluster.resp);
+    let keys = Vec::from_iter((0..70).map(|number| number.to_string()));
+    for key in keys.iter().step_by(2) {
+        resp.run(&format!("SET {key} value-{key}"));
+    }
+    let attached = wait_for("the region", || SharedMemory::attach(&region.0).ok());
+    let mut seen = Vec::new();
+    let visited = attached.get_each(&keys, |_, found| seen.push(found.map(|f| f.0.to_vec())));
+    let expected = (0..70).map(|n| (n % 2 == 0).then(|| format!("value-{n}").into_bytes()));
+    assert_eq!((visited, seen), (Ok(()), Vec::from_iter(expected)));
+
+    // The coarse clock lags by a few milliseconds, so this asks without a pause.
+    let deadline = unix_millis() + 50;
+    resp.run(&format!("SET brief 1 PXAT {deadline}"));
+    while let (asked, Some(_)) = (unix_millis(), attached.get("brief").unwrap()) {
+        assert!(asked < deadline, "it was read {} ms late", asked - deadline);
+    }
 }
 
 #[test]

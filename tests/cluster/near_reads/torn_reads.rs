@@ -48,19 +48,26 @@ fn reader() {
     let (mut newest, mut checked) = (vec![0; KEYS as usize], 0);
     println!("attached");
     while checked < wanted || local.get(ENOUGH).unwrap().is_none() {
-        for _ in 0..20_000 {
-            let among = if random.bool() { ANCHORS } else { KEYS };
-            let key = random.u32(..among);
-            if local
-                .get_into(key.to_string(), &mut bytes)
-                .unwrap()
-                .is_some()
-            {
-                check(key, &bytes, &mut newest);
-                checked += 1;
-            } else {
-                assert!(key >= ANCHORS, "pinned key {key} was not found");
+        for _ in 0..200 {
+            let keys = [(); 100].map(|()| {
+                let among = if random.bool() { ANCHORS } else { KEYS };
+                random.u32(..among).to_string()
+            });
+            let mut verify = |key: &String, found: Option<&[u8]>| {
+                let key = key.parse().unwrap();
+                assert!(found.is_some() || key >= ANCHORS, "pinned {key} is missing");
+                found.inspect(|bytes| check(key, bytes, &mut newest));
+                checked += u64::from(found.is_some());
+            };
+            let (singly, together) = keys.split_at(50);
+            for key in singly {
+                let found = local.get_into(key, &mut bytes).unwrap();
+                verify(key, found.map(|_| &*bytes));
             }
+            let visit = |key: &String, found: Option<(&[u8], _)>| {
+                verify(key, found.map(|(bytes, _)| bytes))
+            };
+            local.get_each(together, visit).unwrap();
         }
         let mut anchors = 0;
         for item in local.walk_matching(b"[0-9]*").map(Result::unwrap) {

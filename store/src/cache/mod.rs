@@ -4,11 +4,14 @@
 //! age or size limit it becomes old, and the previous old is freed whole. Calls drive this, so
 //! there is no thread, no scan and no bookkeeping on a hit.
 
+mod generation;
+
 use std::{hash::BuildHasher, time::Duration};
 
 use bytes::Bytes;
-use hashbrown::{DefaultHashBuilder, HashTable};
+use hashbrown::DefaultHashBuilder;
 
+use self::generation::{Generation, weight};
 use crate::{Timestamp, Value};
 
 /// Keys share this many invalidation counts. Sharing can only make a fill lose needlessly.
@@ -36,7 +39,7 @@ pub struct CacheCounters {
     pub roll_overs: u64,
     /// The items held now.
     pub items: usize,
-    /// The bytes that they count for.
+    /// The bytes that they count for. A small value counts until its generation is freed.
     pub bytes: usize,
 }
 
@@ -54,56 +57,6 @@ pub struct Cached {
 /// Taken before a read is sent, so that its answer is not cached if the key changed meanwhile.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FillTicket(u64);
-
-struct Item {
-    hash: u64,
-    key: Bytes,
-    value: Cached,
-}
-
-#[derive(Default)]
-struct Generation {
-    items: HashTable<Item>,
-    bytes: usize,
-}
-
-fn weight(key: &[u8], value: &[u8]) -> usize {
-    key.len() + value.len() + RollOverCache::ITEM_OVERHEAD
-}
-
-impl Generation {
-    fn get(&self, hash: u64, key: &[u8]) -> Option<&Cached> {
-        self.items
-            .find(hash, |item| item.key == key)
-            .map(|item| &item.value)
-    }
-
-    /// The key must be absent. The bytes are copied, since a slice would keep alive the whole
-    /// network buffer that it came in.
-    fn insert(&mut self, hash: u64, key: &[u8], value: Value<'_>) {
-        self.bytes += weight(key, value.bytes);
-        let mut bytes = Bytes::from([key, value.bytes].concat());
-        let key = bytes.split_to(key.len());
-        let value = Cached {
-            bytes,
-            deadline: value.deadline,
-            pinned: value.pinned,
-        };
-        self.items
-            .insert_unique(hash, Item { hash, key, value }, |item| item.hash);
-    }
-
-    fn remove(&mut self, hash: u64, key: &[u8]) {
-        if let Ok(found) = self.items.find_entry(hash, |item| item.key == key) {
-            let (item, _) = found.remove();
-            self.bytes -= weight(&item.key, &item.value.bytes);
-        }
-    }
-
-    fn has_room(&self, weight: usize, items: usize, bytes: usize) -> bool {
-        self.items.len() < items && self.bytes + weight <= bytes
-    }
-}
 
 /// A bounded cache of values by key. A key is in one generation at most, so nothing that happens
 /// to it in new can unmask an earlier value in old.
@@ -143,16 +96,17 @@ impl RollOverCache {
     pub fn counters(&self) -> CacheCounters {
         let generations = [&self.persistent, &self.new, &self.old];
         CacheCounters {
-            items: generations
+            items: generations.iter().map(|generation| generation.len()).sum(),
+            bytes: generations
                 .iter()
-                .map(|generation| generation.items.len())
+                .map(|generation| generation.bytes())
                 .sum(),
-            bytes: generations.iter().map(|generation| generation.bytes).sum(),
             ..self.counters
         }
     }
 
     /// The value of `key`, unless its deadline has come.
+    #[inline]
     pub fn get(&mut self, key: &[u8], now: Timestamp) -> Option<&Cached> {
         self.age(now);
         let hash = self.hasher.hash_one(key);
@@ -165,6 +119,15 @@ impl RollOverCache {
             None => self.counters.misses += 1,
         }
         found
+    }
+
+    /// Loads what a look-up of `key` will read into the processor's cache. In a loop, the loads
+    /// overlap.
+    #[inline]
+    pub fn warm(&self, key: &[u8]) {
+        let hash = self.hasher.hash_one(key);
+        self.new.warm(hash);
+        self.old.warm(hash);
     }
 
     /// Caches what `key` is known to hold now. Fills of it that are under way lose.
@@ -216,18 +179,18 @@ impl RollOverCache {
         let CacheLimits { items, bytes, .. } = self.limits;
         let weight = weight(key, value.bytes);
         if value.pinned && self.persistent.has_room(weight, items / 2, bytes / 2) {
-            self.persistent.insert(hash, key, value);
+            self.persistent.insert(&self.hasher, key, value);
         } else {
             // New and old share what persistent leaves.
-            let new_items = ((items - self.persistent.items.len()) / 2).max(items.min(1));
-            let new_bytes = (bytes - self.persistent.bytes) / 2;
+            let new_items = ((items - self.persistent.len()) / 2).max(items.min(1));
+            let new_bytes = (bytes - self.persistent.bytes()) / 2;
             if new_items == 0 || weight > new_bytes {
                 return;
             }
             if !self.new.has_room(weight, new_items, new_bytes) {
                 self.roll_over(now);
             }
-            self.new.insert(hash, key, value);
+            self.new.insert(&self.hasher, key, value);
         }
         let held = self.counters();
         if held.items > items || held.bytes > bytes {
@@ -249,7 +212,7 @@ impl RollOverCache {
     }
 
     fn roll_over(&mut self, now: Timestamp) {
-        self.counters.roll_overs += u64::from(!self.new.items.is_empty());
+        self.counters.roll_overs += u64::from(self.new.bytes() > 0);
         self.old = std::mem::take(&mut self.new);
         self.since = now;
     }
