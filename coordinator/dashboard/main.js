@@ -78,7 +78,9 @@ compact.addEventListener("click", () =>
   act("compact", {}, (report) => `Compacted: moved ${count(total(report, "moved_values"), "value")}.`));
 dump.addEventListener("click", () => {
   notify("Dumping…");
-  act("dump", {}, (report) => `Dumped: wrote ${count(total(report, "written"), "file")}, removed ${total(report, "removed")}.`);
+  act("dump", {}, (report) =>
+    `Dumped: wrote ${count(total(report, "written"), "file")}, removed ${total(report, "removed")}.` +
+    (report.down.length ? ` Down, and not dumped: ${report.down.join(", ")}.` : ""));
 });
 pause.addEventListener("click", () =>
   act(paused ? "resume" : "pause", {}, (report) => (report.paused ? "Scripts are paused." : "Scripts go on.")));

@@ -17,8 +17,8 @@ impl Cluster {
     }
 
     pub async fn dump(self: &Arc<Self>) -> Result<v1::DumpReport, Error> {
-        let mut live = self.instances().instances;
-        live.retain(|instance| instance.state == "up");
+        let all = self.instances().instances.into_iter();
+        let (live, down): (Vec<_>, Vec<_>) = all.partition(|instance| instance.state == "up");
         if live.is_empty() {
             return Err(crate::core::no_instances());
         }
@@ -34,6 +34,7 @@ impl Cluster {
             });
         Ok(v1::DumpReport {
             instances: dumped.collect::<Result<_, _>>()?,
+            down: down.into_iter().map(|instance| instance.name).collect(),
         })
     }
 

@@ -13,7 +13,10 @@ use redistinto_proto::{
     Code, Error, unix_millis, v1,
     wire::{Action, Answer, Op},
 };
-use tokio::time::{MissedTickBehavior, interval, sleep};
+use tokio::{
+    task::{JoinSet, yield_now},
+    time::{MissedTickBehavior, interval, sleep},
+};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -85,8 +88,17 @@ impl Cluster {
         }
     }
 
-    /// Gives the core its ticks, and saves its changes, for as long as it is polled.
-    pub async fn drive(&self, backend: &mut Backend) {
+    /// Gives the core its ticks, dispatches its operations and saves its changes, for as long as it
+    /// is polled.
+    pub async fn drive(self: &Arc<Self>, backend: &mut Backend) {
+        // As a task of its own it runs on the thread that wakes it, behind that thread's clients.
+        let (mut dispatching, cluster) = (JoinSet::<()>::new(), self.clone());
+        dispatching.spawn(async move {
+            loop {
+                poll_fn(|cx| cluster.core().poll_dispatch(cx.waker())).await;
+                yield_now().await;
+            }
+        });
         let tick = async {
             let mut ticks = interval(TICK);
             ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -143,13 +155,7 @@ pub struct Session {
 impl Session {
     /// Submits commands if they are admitted now.
     pub fn try_submit(&self, core: &mut Core, commands: &[Command]) -> bool {
-        let now = now();
-        let admitted = core.admits(self.id, commands, now);
-        if admitted {
-            core.begin(self.id, commands, now);
-            core.submit(self.id, commands);
-        }
-        admitted
+        core.submit_each(self.id, commands, [commands.len()], now()) == 1
     }
 
     /// Submits commands once they are admitted.

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use redistinto_proto::{Code, Error, link::Hello};
+use redistinto_proto::{Code, Error, check_instance_name, link::Hello};
 use redistinto_store::{Geometry, SetupError, Store, Timestamp};
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
@@ -47,11 +47,7 @@ fn setup_error(error: SetupError) -> Error {
 impl Instance {
     /// Claims all that is local, so that a mistake shows before anything is dialled.
     pub(crate) fn open(config: Config, shutdown: CancellationToken) -> Result<Self, Error> {
-        if !(1..=64).contains(&config.name.len()) || config.name.contains(char::is_control) {
-            return Err(
-                Code::Syntax.error("--name needs 1 to 64 bytes, without control characters")
-            );
-        }
+        check_instance_name(&config.name)?;
         config.policy().validate().map_err(setup_error)?;
         let group = config.shared_memory_group.as_deref();
         let region = config

@@ -20,13 +20,13 @@ use crate::{
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7380";
 
 /// The HTTP/2 window of one stream: wide enough to keep many batches in flight.
-pub const STREAM_WINDOW: u32 = 4 << 20;
+const STREAM_WINDOW: u32 = 4 << 20;
 
 /// The HTTP/2 window of a connection. A few streams that nobody reads do not fill it.
 pub const CONNECTION_WINDOW: u32 = 32 << 20;
 
 /// The largest HTTP/2 frame, so that a batch usually takes one.
-pub const FRAME_SIZE: u32 = 1 << 20;
+pub const FRAME_SIZE: u32 = 256 << 10;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(200);

@@ -34,6 +34,19 @@ pub fn text(bytes: &[u8]) -> Cow<'_, str> {
     escape(bytes, |_| false)
 }
 
+/// The bytes that are not UTF-8 and that [`text`] shows as `shown`, if there are such.
+pub fn from_text(shown: &str) -> Option<Vec<u8>> {
+    let mut pieces = shown.split("\\x");
+    let mut bytes = Vec::from(pieces.next()?);
+    for piece in pieces {
+        match piece.get(..2).map(|hex| u8::from_str_radix(hex, 16)) {
+            Some(Ok(byte @ 0x80..)) => bytes.extend([&[byte], &piece.as_bytes()[2..]].concat()),
+            _ => bytes.extend([b"\\x", piece.as_bytes()].concat()),
+        }
+    }
+    (bytes != shown.as_bytes() && text(&bytes) == shown).then_some(bytes)
+}
+
 /// Bytes as one line that is safe on a terminal and in a log: as [`text`], with control and
 /// direction characters escaped too.
 pub fn printable(bytes: &[u8]) -> Cow<'_, str> {
@@ -87,6 +100,16 @@ mod tests {
             assert_eq!(error.code, Code::KeyTooLong);
             assert!(error.message.contains("has 41 characters"));
             assert!(error.message.contains("--max-key-length"));
+        }
+    }
+
+    #[test]
+    fn reads_back_only_the_escapes_that_it_writes() {
+        for bytes in [&b"\xff"[..], b"a\\x41\x80\\x", b"\\\xc3 \xc3\xb1"] {
+            assert_eq!(from_text(&text(bytes)).as_deref(), Some(bytes));
+        }
+        for literal in ["plain", r"\x41", r"\xc3\xb1", r"\xFF", r"\xñ", r"\xf"] {
+            assert_eq!(from_text(literal), None, "{literal}");
         }
     }
 

@@ -34,6 +34,14 @@ pub const SCRIPT_WINDOW_STATEMENTS: usize = 4096;
 /// The most bytes of keys and values among them, unless there is only one.
 pub const SCRIPT_WINDOW_BYTES: usize = 4 << 20;
 
+/// Refuses a name that an instance cannot have.
+pub fn check_instance_name(name: &str) -> Result<(), Error> {
+    if !(1..=64).contains(&name.len()) || name.contains(char::is_control) {
+        return Err(Code::Syntax.error("--name needs 1 to 64 bytes, without control characters"));
+    }
+    Ok(())
+}
+
 /// The present time in the unit of deadlines: milliseconds since 1970.
 pub fn unix_millis() -> u64 {
     let since = SystemTime::now().duration_since(UNIX_EPOCH);

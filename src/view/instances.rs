@@ -62,12 +62,15 @@ pub fn compacted(report: &v1::CompactReport) -> String {
 }
 
 pub fn dumped(report: &v1::DumpReport) -> String {
-    lines(&report.instances, |done| {
+    let text = lines(&report.instances, |done| {
         let (written, removed) = (count(done.written, "file"), number(done.removed));
         format!(
             "{}: wrote {written} and removed {removed}",
             name(&done.name)
         )
+    });
+    report.down.iter().fold(text, |text, down| {
+        format!("{text}\n{}: down, so it dumped nothing", name(down))
     })
 }
 

@@ -17,9 +17,10 @@ impl Core {
         if !commands.is_empty() {
             self.sessions.time_next(session, now.instant);
         }
-        commands
-            .iter()
-            .for_each(|command| self.directory.warm(command.key));
+        if commands.len() > 1 {
+            commands.iter().for_each(|c| self.directory.warm(c.key));
+            self.cache.warm(commands.iter().map(|command| command.key));
+        }
     }
 
     /// Whether the session may submit these now. If not, it is woken when that may have changed.
@@ -104,10 +105,10 @@ impl Core {
         if let Action::Set(value, _) | Action::Append(value) = op.action {
             self.check_size(value.len() as u64)?;
         }
-        if op.action.writes() || command.fence.is_some() && op.action == Action::Store {
+        if op.action.writes() || command.fence.is_some() && matches!(op.action, Action::Store) {
             self.scripts.check_write(op.key, command.fence)?;
             self.check_journal()?;
-        } else if op.action == Action::Flush {
+        } else if matches!(op.action, Action::Flush) {
             self.check_flush()?;
         }
         Ok(())

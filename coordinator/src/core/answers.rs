@@ -177,7 +177,7 @@ impl Core {
             if effect.changed {
                 self.discard(old.slot.member, &old.name);
             } else {
-                *self.directory.entry(key) = old.slot;
+                *self.directory.place(key, old.slot.member) = old.slot;
             }
             self.unpark();
         }

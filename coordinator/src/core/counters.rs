@@ -13,6 +13,8 @@ pub const LATENCY_BOUNDS: [u64; 15] = [
 
 #[derive(Clone, Debug, Default)]
 pub struct Counters {
+    /// Connections, calls and scripts that were opened.
+    pub sessions: u64,
     pub reads: u64,
     pub writes: u64,
     /// Applications' reads of a whole value that found one.

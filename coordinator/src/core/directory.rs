@@ -192,6 +192,8 @@ impl Shard {
 /// The slots of all keys.
 pub struct Directory {
     shards: Box<[Shard]>,
+    /// How many slots each member has.
+    counts: [u64; 256],
     /// Unanswered writes beyond what a slot can count.
     more_writes: HashMap<Fingerprint, u32>,
 }
@@ -200,6 +202,7 @@ impl Default for Directory {
     fn default() -> Self {
         Self {
             shards: (0..SHARDS).map(|_| Shard::default()).collect(),
+            counts: [0; 256],
             more_writes: HashMap::new(),
         }
     }
@@ -207,14 +210,22 @@ impl Default for Directory {
 
 impl Directory {
     pub fn len(&self) -> usize {
-        self.shards.iter().map(|shard| shard.used).sum()
+        self.counts.iter().sum::<u64>() as usize
+    }
+
+    /// How many keys are on `member`, or on their way to it.
+    pub fn keys_on(&self, member: MemberId) -> u64 {
+        self.counts[usize::from(member.0)]
     }
 
     /// Loads a key's slot into the processor's cache. In a loop, the loads overlap.
     #[inline]
     pub fn warm(&self, key: Fingerprint) {
         let shard = &self.shards[usize::from(key.shard)];
-        black_box(shard.slots.get(shard.home(key.bits)).map(|slot| slot.flags));
+        // A search often runs on into the next cache line.
+        for index in [0, 4].map(|ahead| shard.home(key.bits) + ahead) {
+            black_box(shard.slots.get(index).map(|slot| slot.flags));
+        }
     }
 
     #[inline]
@@ -223,27 +234,35 @@ impl Directory {
         shard.find(key.bits).ok().map(|index| shard.slots[index])
     }
 
-    /// The key's slot, blank if it had none. The caller makes it present or begins a write.
+    /// The key's slot, blank if it had none, and now on `member`. The caller makes it present or
+    /// begins a write.
     #[inline]
-    pub fn entry(&mut self, key: Fingerprint) -> &mut Slot {
+    pub fn place(&mut self, key: Fingerprint, member: MemberId) -> &mut Slot {
         let shard = &mut self.shards[usize::from(key.shard)];
-        let index = shard.find(key.bits).unwrap_or_else(|_| {
-            if (shard.used + 1) * 5 > shard.slots.len() * 4 {
-                shard.rebuild();
+        let index = match shard.find(key.bits) {
+            Ok(index) => {
+                self.counts[usize::from(shard.slots[index].member.0)] -= 1;
+                index
             }
-            shard.put(Slot {
-                bits: key.bits,
-                ..Slot::default()
-            })
-        });
+            Err(_) => {
+                if (shard.used + 1) * 5 > shard.slots.len() * 4 {
+                    shard.rebuild();
+                }
+                shard.put(Slot {
+                    bits: key.bits,
+                    ..Slot::default()
+                })
+            }
+        };
+        self.counts[usize::from(member.0)] += 1;
+        shard.slots[index].member = member;
         &mut shard.slots[index]
     }
 
     /// Counts a write on its way to `member`, after which the value has at most `size` bytes.
     #[inline]
     pub fn begin_write(&mut self, key: Fingerprint, member: MemberId, size: u64) {
-        let slot = self.entry(key);
-        slot.member = member;
+        let slot = self.place(key, member);
         if size > slot.size() {
             slot.set_size(size);
         }
@@ -286,6 +305,7 @@ impl Directory {
         let index = shard.find(key.bits).ok()?;
         let result = change(&mut shard.slots[index]);
         if !shard.slots[index].is_wanted() {
+            self.counts[usize::from(shard.slots[index].member.0)] -= 1;
             shard.remove(index);
         }
         Some(result)
@@ -312,6 +332,7 @@ impl Directory {
                 shard.rebuild();
             }
         }
+        self.counts[usize::from(member.0)] = left;
         left
     }
 
@@ -374,7 +395,10 @@ mod tests {
                     prop_assert_eq!(directory.clear(MemberId(member)), cleared as u64);
                 }
             }
-            prop_assert_eq!(directory.len(), model.len());
+            for member in 0..3 {
+                let keys = model.values().filter(|on| **on == member).count();
+                prop_assert_eq!(directory.keys_on(MemberId(member)), keys as u64);
+            }
             for n in 0..200 {
                 prop_assert_eq!(directory.get(key(n)).map(|s| s.member.0), model.get(&n).copied());
             }

@@ -102,13 +102,7 @@ impl Link {
         }
     }
 
-    #[inline]
-    pub fn send(&mut self, op: &Op, purpose: Purpose, ticket: Option<Ticket>) {
-        self.queue(op, purpose, ticket);
-        self.wake();
-    }
-
-    /// Adds an operation that can wait for the next one to be sent.
+    /// Adds an operation to the batch, which leaves when it is full or the link is woken.
     #[inline]
     pub fn queue(&mut self, op: &Op, purpose: Purpose, ticket: Option<Ticket>) {
         let before = self.batch.len();

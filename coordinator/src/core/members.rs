@@ -36,8 +36,6 @@ pub struct Member {
     pub replacement: Option<String>,
     pub usage: v1::Usage,
     pub draining: bool,
-    /// Whether the directory had keys on it when it went down, or has been given some since.
-    pub has_keys: bool,
     /// Whether it has yet to be told to settle.
     pub unsettled: bool,
 }
@@ -84,7 +82,6 @@ impl Members {
                 ..Default::default()
             },
             draining: false,
-            has_keys: false,
             unsettled: false,
         });
     }

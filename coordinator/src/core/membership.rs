@@ -6,7 +6,7 @@ use std::{
 };
 
 use redistinto_proto::{
-    Code, Error,
+    Code, Error, check_instance_name,
     link::{Hello, to_instance::Kind},
     v1,
 };
@@ -32,8 +32,13 @@ const LEAST_WAIT_AT_START: u32 = 20;
 /// How many forgotten names are remembered.
 const MAX_FORGOTTEN: usize = 1024;
 
-/// Why an instance is down after a clean stop, which is nothing to warn of.
-pub const LEFT: &str = "it left";
+/// How an attachment ends.
+pub enum Departure {
+    /// The instance stopped cleanly, or was drained.
+    Left,
+    /// It failed, for this reason.
+    Lost(String),
+}
 
 impl Core {
     /// The beats heard from another process that is attached under this name, if there is one.
@@ -67,9 +72,7 @@ impl Core {
     }
 
     fn enrol(&mut self, name: &str) -> Result<MemberId, Error> {
-        if !(1..=64).contains(&name.len()) || name.contains(char::is_control) {
-            return Err(Code::Syntax.error("--name is 1 to 64 bytes without control characters"));
-        }
+        check_instance_name(name)?;
         let id = self.members.unused_id().ok_or_else(|| {
             Code::Busy.error("the cluster has 256 instances; retire one with `admin forget`")
         })?;
@@ -92,32 +95,34 @@ impl Core {
         Ok(id)
     }
 
-    /// Ends an attachment, unless it has ended already. With no reason, it is the term that has
+    /// Ends an attachment, unless it has ended already. With no departure, it is the term that has
     /// ended, and nothing needs to be put in order.
-    pub fn detach(&mut self, attachment: u64, reason: Option<&str>) {
-        match (self.members.attached(attachment), reason) {
-            (Some(id), Some(reason)) => self.take_down(id, reason),
+    pub fn detach(&mut self, attachment: u64, departure: Option<Departure>) {
+        match (self.members.attached(attachment), departure) {
+            (Some(id), Some(departure)) => self.depart(id, departure),
             (Some(id), None) => _ = self.members[id].link.take().map(Link::end),
             (None, _) => {}
         }
     }
 
     pub(super) fn take_down(&mut self, id: MemberId, reason: &str) {
+        self.depart(id, Departure::Lost(reason.into()));
+    }
+
+    pub(super) fn depart(&mut self, id: MemberId, departure: Departure) {
         let member = &mut self.members[id];
         let Some(link) = member.link.take() else {
             return;
         };
-        if reason == LEFT {
-            info!(instance = member.name, "instance is down: {reason}");
-        } else {
-            warn!(instance = member.name, "instance is down: {reason}");
+        match departure {
+            Departure::Left => info!(instance = member.name, "instance is down: it left"),
+            Departure::Lost(reason) => warn!(instance = member.name, "instance is down: {reason}"),
         }
         member.standing = Standing::Down;
         self.absences.begin(id);
         self.review_placement();
         self.outdate_all(|member| member == id);
         self.abandon(id, link);
-        self.members[id].has_keys = self.directory.update_all(id, |_| {}) > 0;
         self.leave_round(id, None);
         self.review_congestion();
     }
@@ -173,7 +178,7 @@ impl Core {
                 for (_, member) in self.members.iter().filter(|(_, member)| !member.is_up()) {
                     warn!(
                         instance = member.name,
-                        "serving without it; its keys read as missing"
+                        "serving without it; its keys read as missing until it returns, and `admin forget` retires it"
                     );
                 }
                 self.start_serving();

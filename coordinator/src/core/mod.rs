@@ -9,6 +9,7 @@ mod admission;
 mod answers;
 mod counters;
 mod directory;
+mod dispatch;
 mod journal;
 mod link;
 mod members;
@@ -36,6 +37,7 @@ use redistinto_proto::{
 use self::{
     absences::Absences,
     directory::Directory,
+    dispatch::Dispatch,
     journal::Journal,
     members::Members,
     observers::{Trackers, Watches},
@@ -51,7 +53,7 @@ pub use self::{
     counters::{Counters, LATENCY_BOUNDS},
     directory::{Fingerprint, Fingerprinter},
     members::MemberId,
-    membership::{LEFT, TICK},
+    membership::{Departure, TICK},
     read_cache::CacheCounters,
     routing::no_instances,
     sessions::{Delivery, SessionId, rewind},
@@ -104,6 +106,7 @@ pub struct Core {
     roster: Roster,
     members: Members,
     directory: Directory,
+    dispatch: Dispatch,
     placement: Placement,
     sessions: Sessions,
     absences: Absences,
@@ -147,6 +150,7 @@ impl Core {
             roster: saved.roster,
             members,
             directory: Directory::default(),
+            dispatch: Dispatch::default(),
             placement: Placement::new(config.distribution),
             sessions: Sessions::default(),
             starting: (!away.is_empty()).then_some(0),
@@ -171,6 +175,7 @@ impl Core {
     }
 
     pub fn open_session(&mut self) -> SessionId {
+        self.counters.sessions += 1;
         self.sessions.open()
     }
 

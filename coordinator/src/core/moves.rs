@@ -117,9 +117,7 @@ impl Core {
     }
 
     fn point_to(&mut self, member: MemberId, key: Fingerprint, size: u64) {
-        self.members[member].has_keys = true;
-        let slot = self.directory.entry(key);
-        slot.member = member;
+        let slot = self.directory.place(key, member);
         slot.set_size(size);
         slot.set(Flag::Present, true);
         slot.set(Flag::Written, true);
@@ -130,7 +128,7 @@ impl Core {
         if self.members[id].usage.keys == 0 {
             self.directory.clear(id);
         }
-        if self.directory.update_all(id, |_| {}) > 0 {
+        if self.directory.keys_on(id) > 0 {
             return None;
         }
         let link = self.members.link(id)?;
@@ -145,7 +143,7 @@ impl Core {
     /// Removes a drained instance from the cluster.
     pub fn retire(&mut self, id: MemberId) {
         if self.members.get(id).is_some_and(|member| member.draining) {
-            self.take_down(id, "it is drained");
+            self.depart(id, super::Departure::Left);
             self.remove_member(id);
         }
     }

@@ -39,6 +39,14 @@ impl ReadCache {
         self.cache.is_some() && self.flushes == 0
     }
 
+    /// Loads these keys' items into the processor's cache.
+    #[inline]
+    pub fn warm(&self, keys: impl Iterator<Item = Fingerprint>) {
+        if let Some(cache) = &self.cache {
+            keys.for_each(|key| cache.warm(&key.to_bytes()));
+        }
+    }
+
     #[inline]
     pub fn get(&mut self, key: Fingerprint, now: u64) -> Option<Value> {
         let cached = self.cache.as_mut()?.get(&key.to_bytes(), Timestamp(now))?;

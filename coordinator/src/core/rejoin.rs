@@ -118,9 +118,7 @@ impl Core {
         }
         self.outdate(key);
         self.watches.spoil(key);
-        self.members[member].has_keys = true;
-        let slot = self.directory.entry(key);
-        slot.member = member;
+        let slot = self.directory.place(key, member);
         slot.set(Flag::Present, true);
         slot.set(Flag::Unconfirmed, false);
         slot.set_size(size);

@@ -6,7 +6,7 @@ use redistinto_proto::{
 };
 
 use super::{
-    Command, Core, Fingerprint, MemberId, SessionId,
+    Command, Core, Fingerprint, MemberId, Now, SessionId,
     directory::{Flag, Slot},
     link::Purpose,
     placement::Choice,
@@ -35,6 +35,29 @@ impl Core {
                 self.answer_now(session, error.into(), false);
             }
         }
+    }
+
+    /// Submits `commands` as requests of these `sizes`, until one has to wait. Gives how many ran.
+    #[inline]
+    pub fn submit_each(
+        &mut self,
+        session: SessionId,
+        mut commands: &[Command],
+        sizes: impl IntoIterator<Item = usize>,
+        now: Now,
+    ) -> usize {
+        self.begin(session, commands, now);
+        let mut submitted = 0;
+        for size in sizes {
+            let request;
+            (request, commands) = commands.split_at(size);
+            if !self.admits(session, request, now) {
+                break;
+            }
+            self.submit(session, request);
+            submitted += 1;
+        }
+        submitted
     }
 
     /// Puts an operation to one instance, whatever the directory says.
@@ -95,7 +118,7 @@ impl Core {
                 self.route_down(session, command, slot)
             }
             Some(slot) if action.writes() => self.write(session, command, slot.member, slot.size()),
-            Some(slot) if *action == Action::Store => {
+            Some(slot) if matches!(action, Action::Store) => {
                 self.store(session, command.op.key, Some(slot.member));
                 Ok(())
             }
@@ -351,7 +374,8 @@ impl Core {
         ticket: Option<Ticket>,
     ) {
         if let Some(link) = self.members.link(member) {
-            link.send(op, purpose, ticket);
+            link.queue(op, purpose, ticket);
+            self.dispatch.note_operation();
             self.congested |= link.is_backed_up();
         } else if let Some(ticket) = ticket {
             let error = self

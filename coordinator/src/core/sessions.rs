@@ -86,6 +86,7 @@ pub struct Sessions {
     queues: Slab<Queue>,
     serial: u32,
     owed: usize,
+    awaiting: usize,
 }
 
 impl Sessions {
@@ -111,6 +112,11 @@ impl Sessions {
 
     pub fn len(&self) -> usize {
         self.queues.len()
+    }
+
+    /// How many await an answer.
+    pub fn awaiting(&self) -> usize {
+        self.awaiting
     }
 
     #[inline]
@@ -142,6 +148,7 @@ impl Sessions {
             missing_parts: parts,
             owed: owed as u32,
         });
+        self.awaiting += usize::from(queue.incomplete == 0);
         queue.incomplete += 1;
         queue.owed += owed;
         self.owed += owed;
@@ -183,6 +190,7 @@ impl Sessions {
         self.awaited(ticket).missing_parts = 0;
         let queue = &mut self.queues[ticket.session as usize];
         queue.incomplete -= 1;
+        self.awaiting -= usize::from(queue.incomplete == 0);
         queue.completed_since_wake += 1;
         if queue.closed {
             self.remove_if_done(ticket.session);

@@ -56,12 +56,8 @@ impl Core {
             } => return self.scan(session, cursor, count, pattern),
             Action::Flush => self.flush(session),
             Action::Count => {
-                let down = self
-                    .members
-                    .ids(|member| !member.is_up() && member.has_keys);
-                let keys = down
-                    .into_iter()
-                    .map(|id| self.directory.update_all(id, |_| {}));
+                let down = self.members.iter().filter(|(_, member)| !member.is_up());
+                let keys = down.map(|(id, _)| self.directory.keys_on(id));
                 let keys = Answer::Number(keys.sum::<u64>() as i64);
                 self.broadcast(session, action, Purpose::Question, keys, 0);
             }
@@ -111,7 +107,6 @@ impl Core {
         self.absences
             .record_all(member, Missed::Flush, &mut self.journal);
         self.directory.clear(member);
-        self.members[member].has_keys = false;
     }
 
     fn scan(
@@ -158,14 +153,18 @@ impl Core {
 
     fn next_to_scan(&self, from: u16) -> Option<MemberId> {
         let mut members = self.members.iter();
-        let next = members.find(|(id, m)| u16::from(id.0) >= from && (m.is_up() || m.has_keys));
+        let next = members.find(|(id, member)| {
+            u16::from(id.0) >= from && (member.is_up() || self.directory.keys_on(*id) > 0)
+        });
         next.map(|(id, _)| id)
     }
 
     /// A listing that left out a down instance's keys would pass for a whole one.
-    fn check_listable(&self, member: MemberId) -> Result<(), Error> {
-        match &self.members[member] {
-            member if member.has_keys && !member.is_up() => Err(member.inaccessible()),
+    fn check_listable(&self, id: MemberId) -> Result<(), Error> {
+        match &self.members[id] {
+            member if !member.is_up() && self.directory.keys_on(id) > 0 => {
+                Err(member.inaccessible())
+            }
             _ => Ok(()),
         }
     }

@@ -16,7 +16,7 @@ use tonic::{Request, Response, Streaming};
 use super::{Replies, Reply, first};
 use crate::{
     cluster::{Cluster, stopped},
-    core::{LEFT, TICK},
+    core::{Departure, TICK},
     server::Node,
 };
 
@@ -62,10 +62,10 @@ impl Link for Node {
         });
         let receiving = cluster.clone();
         tokio::spawn(async move {
-            let reason = ended
+            let departure = ended
                 .run_until_cancelled(receive(&receiving, attachment, incoming))
                 .await;
-            receiving.core().detach(attachment, reason.as_deref());
+            receiving.core().detach(attachment, departure);
         });
         let messages =
             stream::poll_fn(move |cx| cluster.core().poll_message(attachment, cx.waker()));
@@ -125,18 +125,18 @@ async fn receive(
     cluster: &Cluster,
     attachment: u64,
     mut incoming: Streaming<FromInstance>,
-) -> String {
+) -> Departure {
     loop {
         let kind = match incoming.message().await {
             Ok(Some(message)) => message.kind,
-            Ok(None) => return LEFT.into(),
-            Err(_) => return "its connection was lost".into(),
+            Ok(None) => return Departure::Left,
+            Err(_) => return Departure::Lost("its connection was lost".into()),
         };
         let mut core = cluster.core();
         match kind {
             Some(from_instance::Kind::Answers(answers)) => {
                 if let Err(error) = core.answered(attachment, answers) {
-                    return error.message;
+                    return Departure::Lost(error.message);
                 }
             }
             Some(from_instance::Kind::NeedsCompaction(_)) => core.needs_compaction(attachment),

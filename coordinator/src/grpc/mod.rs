@@ -44,6 +44,9 @@ pub const PROTOCOL: Protocol = Protocol {
         \0\0\x23\x07\0\0\0\0\0\0\0\0\0\0\0\0\x0bbusy: see --max-connections",
 };
 
+/// What a call may send ahead of being read. The budget cannot count that, so it is kept small.
+const STREAM_WINDOW: u32 = 1 << 20;
+
 /// Calls at one time on one connection, beyond those of scripts and locks.
 const SPARE_STREAMS: u32 = 256;
 
@@ -84,7 +87,7 @@ pub async fn serve(listener: Listener, node: Node) {
         Some((Ok::<_, Infallible>(listener.accept().await), listener))
     });
     let serving = Server::builder()
-        .initial_stream_window_size(dial::STREAM_WINDOW)
+        .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(dial::CONNECTION_WINDOW)
         .max_frame_size(dial::FRAME_SIZE)
         .max_concurrent_streams(config.limits.max_scripts as u32 + SPARE_STREAMS)

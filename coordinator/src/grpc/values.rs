@@ -122,23 +122,13 @@ impl Pipeline {
         });
         let sizes = sizes.collect::<Result<Vec<_>, _>>()?;
 
-        let (mut rest, mut admitted, mut taken) = (&commands[..], 0, Vec::new());
-        let mut core = cluster.core();
-        core.begin(id, &commands, now);
-        for size in sizes {
-            let request;
-            (request, rest) = rest.split_at(size);
-            if !core.admits(id, request, now) {
-                break;
-            }
-            core.submit(id, request);
-            self.sizes.push_back(size);
-            admitted += 1;
-        }
+        let (mut core, mut taken) = (cluster.core(), Vec::new());
+        let admitted = core.submit_each(id, &commands, sizes.iter().copied(), now);
         core.take(id, cx.waker(), |delivery| taken.push(delivery));
         drop(core);
 
         self.waiting.drain(..admitted);
+        self.sizes.extend(&sizes[..admitted]);
         if (admitted > 0 || !taken.is_empty()) && !self.waiting.is_empty() {
             cx.waker().wake_by_ref();
         }

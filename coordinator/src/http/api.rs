@@ -7,11 +7,11 @@ use axum::{
         rejection::{JsonRejection, QueryRejection},
     },
 };
-use redistinto_proto::v1;
+use redistinto_proto::{key, v1};
 use serde::{Deserialize, Serialize};
 
 use super::refusal::Reply;
-use crate::{scripts::ScriptId, server::Node};
+use crate::{cluster::Cluster, scripts::ScriptId, server::Node};
 
 const MAX_LISTED_VALUES: u32 = 4096;
 const MAX_PREVIEW_BYTES: u32 = 256;
@@ -35,6 +35,20 @@ pub struct Range {
 #[derive(Deserialize)]
 pub struct Key {
     key: String,
+}
+
+impl Key {
+    /// JSON shows a byte that is not UTF-8 as `\xNN`, and that form names its key here too, if that
+    /// key is in use and the one that is spelled so is not.
+    fn bytes(self, cluster: &Cluster) -> Vec<u8> {
+        let core = cluster.core();
+        let is_known = |key: &[u8]| {
+            core.locate(key).is_some() || core.scripts.lock_status(key).holder.is_some()
+        };
+        key::from_text(&self.key)
+            .filter(|binary| is_known(binary) && !is_known(self.key.as_bytes()))
+            .unwrap_or_else(|| self.key.into())
+    }
 }
 
 #[derive(Deserialize)]
@@ -64,8 +78,9 @@ pub async fn map(State(node): State<Node>, range: Parameters<Range>) -> Reply<v1
 }
 
 pub async fn key(State(node): State<Node>, named: Parameters<Key>) -> Reply<KeyReport> {
-    let (Query(Key { key }), cluster) = (named?, node.cluster()?);
-    let mut status = cluster.during_term(cluster.status(key.as_bytes())).await?;
+    let (Query(key), cluster) = (named?, node.cluster()?);
+    let key = key.bytes(&cluster);
+    let mut status = cluster.during_term(cluster.status(&key)).await?;
     let size = status.value.as_ref().map(|value| value.len());
     if let Some(value) = &mut status.value {
         value.truncate(SHOWN_VALUE_BYTES);
@@ -92,13 +107,13 @@ pub async fn resume(State(node): State<Node>) -> Reply<v1::Paused> {
 }
 
 pub async fn block(State(node): State<Node>, named: Body<Key>) -> Reply<v1::LockStatus> {
-    let Json(Key { key }) = named?;
-    Ok(Json(node.cluster()?.set_blocked(key.as_bytes(), true)?))
+    let (Json(key), cluster) = (named?, node.cluster()?);
+    Ok(Json(cluster.set_blocked(&key.bytes(&cluster), true)?))
 }
 
 pub async fn unblock(State(node): State<Node>, named: Body<Key>) -> Reply<v1::LockStatus> {
-    let Json(Key { key }) = named?;
-    Ok(Json(node.cluster()?.set_blocked(key.as_bytes(), false)?))
+    let (Json(key), cluster) = (named?, node.cluster()?);
+    Ok(Json(cluster.set_blocked(&key.bytes(&cluster), false)?))
 }
 
 pub async fn kill(State(node): State<Node>, named: Body<Id>) -> Reply<v1::ScriptInfo> {

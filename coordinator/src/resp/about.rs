@@ -2,7 +2,8 @@
 
 use std::fmt::Write;
 
-use wildmatch::WildMatch;
+use redistinto_proto::v1;
+use redistinto_store::glob;
 
 use super::{
     names::{self, Class, SPECS, Spec, excerpt, wrong_arity},
@@ -10,17 +11,23 @@ use super::{
     replies::{Refusal, Shape},
     translation::is,
 };
-use crate::{Config, cluster::Cluster, server::Node};
+use crate::{cluster::Cluster, server::Node};
 
 /// The version of Redis that clients are told. Client-side caching asks for 7.4.
 pub const REDIS_VERSION: &str = "7.4.0";
 
-pub fn unknown_subcommand(word: &[u8], command: &str) -> Refusal {
-    format!(
-        "ERR unknown subcommand '{}'. Try {command} HELP.",
-        excerpt(word)
-    )
-    .into()
+/// The answer to any other subcommand than those that are `served`.
+pub fn other_subcommand(word: &[u8], command: &str, served: &[&str]) -> Result<Shape, Refusal> {
+    if !is(word, "help") {
+        let word = excerpt(word);
+        return Err(format!("ERR unknown subcommand '{word}'. Try {command} HELP.").into());
+    }
+    Ok(Shape::fixed(false, |output| {
+        output.array(served.len());
+        for usage in served {
+            output.status(&format!("{command} {usage}"));
+        }
+    }))
 }
 
 pub fn command(words: &[&[u8]], resp3: bool) -> Result<Shape, Refusal> {
@@ -44,7 +51,7 @@ pub fn command(words: &[&[u8]], resp3: bool) -> Result<Shape, Refusal> {
             SPECS.iter().for_each(|spec| output.bulk(spec.text));
         }),
         [word, ..] if is(word, "docs") => Shape::fixed(resp3, |output| output.map(0)),
-        [word, ..] => return Err(unknown_subcommand(word, "COMMAND")),
+        [word, ..] => other_subcommand(word, "COMMAND", &["COUNT", "INFO [<name> ...]", "LIST"])?,
     })
 }
 
@@ -69,11 +76,12 @@ fn describe(output: &mut Output, spec: Option<&Spec>) {
     (0..4).for_each(|_| output.set(0));
 }
 
-pub fn config(words: &[&[u8]], config: &Config, resp3: bool) -> Result<Shape, Refusal> {
+pub fn config(words: &[&[u8]], cluster: &Cluster, resp3: bool) -> Result<Shape, Refusal> {
+    let config = &cluster.config;
     let patterns = match words {
         [word] if is(word, "get") => return Err(wrong_arity("config|get")),
         [word, patterns @ ..] if is(word, "get") => patterns,
-        _ => return Err(unknown_subcommand(words[0], "CONFIG")),
+        _ => return other_subcommand(words[0], "CONFIG", &["GET <pattern> ..."]),
     };
     let mut settings = vec![
         ("save", String::new()),
@@ -83,7 +91,7 @@ pub fn config(words: &[&[u8]], config: &Config, resp3: bool) -> Result<Shape, Re
         ("maxclients", config.limits.max_connections.to_string()),
         (
             "maxmemory",
-            (config.entries * config.entry_size).to_string(),
+            capacity(&cluster.instances().instances).to_string(),
         ),
         ("proto-max-bulk-len", config.max_value_size.to_string()),
         ("entries", config.entries.to_string()),
@@ -93,7 +101,12 @@ pub fn config(words: &[&[u8]], config: &Config, resp3: bool) -> Result<Shape, Re
         ("max-key-length", config.max_key_length.to_string()),
         ("max-value-size", config.max_value_size.to_string()),
     ];
-    let matches = |name, pattern| WildMatch::new_case_insensitive(&excerpt(pattern)).matches(name);
+    let matches = |name: &str, pattern| {
+        glob::matches(
+            excerpt(pattern).to_ascii_lowercase().as_bytes(),
+            name.as_bytes(),
+        )
+    };
     settings.retain(|(name, _)| {
         patterns
             .iter()
@@ -132,6 +145,12 @@ pub fn info(words: &[&[u8]], node: &Node, cluster: &Cluster) -> (String, bool) {
     (text, is_wanted("keyspace"))
 }
 
+/// The bytes in the live instances' entries.
+fn capacity(instances: &[v1::Instance]) -> u64 {
+    let live = instances.iter().filter(|instance| instance.state == "up");
+    live.map(|live| live.entries * live.entry_size).sum()
+}
+
 type Section = (&'static str, Vec<(&'static str, String)>);
 
 fn sections(node: &Node, cluster: &Cluster) -> Vec<Section> {
@@ -147,7 +166,7 @@ fn sections(node: &Node, cluster: &Cluster) -> Vec<Section> {
         .iter()
         .filter(|instance| instance.state == "up")
         .count() as u64;
-    let total = |figure: fn(redistinto_proto::v1::Usage) -> u64| -> u64 {
+    let total = |figure: fn(v1::Usage) -> u64| -> u64 {
         instances
             .iter()
             .filter_map(|instance| instance.usage)
@@ -158,12 +177,13 @@ fn sections(node: &Node, cluster: &Cluster) -> Vec<Section> {
         section!("Server": redis_version = REDIS_VERSION, redis_mode = "standalone",
             redistinto_version = env!("CARGO_PKG_VERSION"), process_id = std::process::id(),
             uptime_in_seconds = node.started.elapsed().as_secs()),
-        section!("Clients": connected_clients = core.sizes().1, scripts = scripts,
-            blocked_scripts = blocked, locks = locks),
+        section!("Clients": connected_clients = core.sizes().1, blocked_clients = blocked,
+            scripts = scripts, blocked_scripts = blocked, locks = locks),
         section!("Memory": used_memory = total(|usage| usage.bytes),
-            maxmemory = up * node.config.entries * node.config.entry_size),
+            maxmemory = capacity(&instances)),
         section!("Persistence": loading = 0, rdb_changes_since_last_save = total(|usage| usage.undumped)),
-        section!("Stats": total_commands_processed = counters.reads + counters.writes,
+        section!("Stats": total_connections_received = counters.sessions,
+            total_commands_processed = counters.reads + counters.writes,
             keyspace_hits = counters.hits, keyspace_misses = counters.misses,
             evicted_keys = total(|usage| usage.replacements), expired_keys = total(|usage| usage.expirations),
             compaction_rounds = counters.compaction_rounds, read_cache_hits = cache.hits,

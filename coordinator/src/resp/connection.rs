@@ -18,6 +18,7 @@ use tracing::warn;
 use super::{
     dialogue::{Dialogue, Progress},
     output::wording,
+    spare,
 };
 use crate::{
     budget::{Charge, SMALL, STALL_LIMIT},
@@ -68,7 +69,9 @@ impl Connection {
     pub async fn run(mut self) {
         let mut stall = None;
         let served = poll_fn(|cx| {
+            spare::exchange(&mut self.input, &mut self.dialogue.replies);
             let progress = self.poll(cx);
+            spare::exchange(&mut self.input, &mut self.dialogue.replies);
             if progress.is_ready() || self.unsent() < SMALL {
                 return progress;
             }

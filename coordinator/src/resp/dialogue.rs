@@ -53,6 +53,9 @@ enum Held<'a> {
     Malformed(Malformed),
 }
 
+/// A request of a batch: its reply's shape, and where it ends in the input.
+type Step = (Shape, usize);
+
 /// How far a dialogue got.
 pub struct Progress {
     /// The bytes of input that it is done with.
@@ -73,8 +76,6 @@ pub struct Dialogue {
     parser: Parser,
     transaction: Option<Transaction>,
     watching: bool,
-    /// For each request of a batch, its reply's shape and where it ends in the input.
-    steps: Vec<(Shape, usize)>,
 }
 
 impl Dialogue {
@@ -88,7 +89,6 @@ impl Dialogue {
             parser: Parser::default(),
             transaction: None,
             watching: false,
-            steps: Vec::new(),
         }
     }
 
@@ -102,35 +102,31 @@ impl Dialogue {
     /// Runs requests from the start of `input`, and collects the answers that are ready.
     #[inline]
     pub fn advance(&mut self, input: &[u8], now: Now, waker: &Waker) -> Progress {
-        let mut translation = self.translation(now);
+        let (mut translation, mut steps) = (self.translation(now), Vec::new());
         let held = if input.is_empty() {
             None
         } else {
-            self.read_batch(input, &mut translation)
+            self.read_batch(input, &mut translation, &mut steps)
         };
 
-        let (id, mut rest) = (self.session.id, &translation.commands[..]);
-        let (mut used, mut waits) = (0, false);
-        let mut core = self.session.cluster.core();
-        core.begin(id, rest, now);
-        for (shape, end) in self.steps.drain(..) {
-            let commands;
-            (commands, rest) = rest.split_at(shape.commands());
-            if !core.admits(id, commands, now) {
-                self.parser.reset();
-                waits = true;
-                break;
-            }
-            core.submit(id, commands);
-            self.replies.expect(shape);
-            used = end;
-        }
+        let (id, mut core) = (self.session.id, self.session.cluster.core());
+        let sizes = steps.iter().map(|(shape, _)| shape.commands());
+        let submitted = core.submit_each(id, &translation.commands, sizes, now);
         let mut took = false;
         core.take(id, waker, |delivery| {
             took = true;
             self.replies.receive(delivery);
         });
         drop(core);
+
+        let (mut used, waits) = (0, submitted < steps.len());
+        for (shape, end) in steps.into_iter().take(submitted) {
+            self.replies.expect(shape);
+            used = end;
+        }
+        if waits {
+            self.parser.reset();
+        }
 
         match held.filter(|_| !waits) {
             Some((held, end)) => match self.run_held(held, now) {
@@ -173,10 +169,13 @@ impl Dialogue {
         &mut self,
         input: &'a [u8],
         translation: &mut Translation<'a>,
+        steps: &mut Vec<Step>,
     ) -> Option<(Held<'a>, usize)> {
         let (bounds, mut start, mut words) = (self.bounds(), 0, Vec::with_capacity(8));
-        translation.commands.reserve((input.len() / 32).min(BATCH));
-        while self.steps.len() < BATCH {
+        let expected = (input.len() / 32).clamp(1, 16);
+        translation.commands.reserve(expected);
+        steps.reserve(expected);
+        while steps.len() < BATCH {
             let rest = &input[start..];
             let (arguments, length) = match self.parser.parse(rest, bounds) {
                 Ok(None) => break,
@@ -200,7 +199,7 @@ impl Dialogue {
                 .flatten()
                 .filter(on_values)
             {
-                Some(spec) => self.steps.push((translation.add(spec, &words), start)),
+                Some(spec) => steps.push((translation.add(spec, &words), start)),
                 None => return Some((Held::Array(words), start)),
             }
         }

@@ -8,6 +8,7 @@ mod output;
 pub mod parser;
 mod peer;
 mod replies;
+mod spare;
 mod translation;
 
 use std::sync::Arc;

@@ -167,6 +167,17 @@ fn header(input: &[u8], malformed: Malformed) -> Result<Option<(i64, usize)>, Ma
         [_, a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', ..] => {
             return Ok(Some((digit(a) * 10 + digit(b), 5)));
         }
+        [
+            _,
+            a @ b'1'..=b'9',
+            b @ b'0'..=b'9',
+            c @ b'0'..=b'9',
+            b'\r',
+            b'\n',
+            ..,
+        ] => {
+            return Ok(Some((digit(a) * 100 + digit(b) * 10 + digit(c), 6)));
+        }
         _ => {}
     }
     let line = &input[..input.len().min(MAX_HEADER)];

@@ -16,6 +16,14 @@ use crate::{access::Role, cluster::Cluster, server::Node};
 
 const MAX_NAME: usize = 1024;
 
+const CLIENT_SUBCOMMANDS: [&str; 5] = [
+    "GETNAME",
+    "ID",
+    "SETINFO LIB-NAME|LIB-VER <value>",
+    "SETNAME <name>",
+    "TRACKING ON|OFF",
+];
+
 #[derive(Clone)]
 pub struct Peer {
     pub id: u64,
@@ -73,7 +81,7 @@ impl Peer {
             (Name::Hello, words) => self.hello(words, node)?,
             (Name::Client, words) => self.client(words)?,
             (Name::Command, words) => about::command(words, self.resp3)?,
-            (Name::Config, words) => about::config(words, &node.config, self.resp3)?,
+            (Name::Config, words) => about::config(words, cluster, self.resp3)?,
             (Name::Info, words) => match about::info(words, node, cluster) {
                 (sections, false) => {
                     self.reply(|output| output.text(sections.strip_suffix("\r\n").unwrap_or("")))
@@ -188,7 +196,7 @@ impl Peer {
             ("id" | "getname" | "setname" | "setinfo" | "tracking", _) => {
                 return Err(wrong_arity(&format!("client|{subcommand}")));
             }
-            _ => return Err(about::unknown_subcommand(words[0], "CLIENT")),
+            _ => about::other_subcommand(words[0], "CLIENT", &CLIENT_SUBCOMMANDS)?,
         })
     }
 

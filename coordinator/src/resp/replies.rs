@@ -81,7 +81,7 @@ pub struct Replies {
     shapes: VecDeque<Shape>,
     /// The bytes of the fixed replies among them.
     fixed_bytes: usize,
-    answers: VecDeque<Answer>,
+    pub answers: VecDeque<Answer>,
     /// Each with the number of answers that came before it, whose replies it must follow.
     invalidations: VecDeque<(u64, Option<Bytes>)>,
     answers_used: u64,

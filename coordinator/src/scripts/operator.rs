@@ -192,7 +192,7 @@ impl Scripts {
                 format!("key {key} is held by the operator; `admin unblock` frees it")
             }
             Holder::Script(id) => format!(
-                "key {key} is held by {}; wait for it, or end it with `admin kill {id}`",
+                "key {key} is held by {} until its STORE or its end; `admin kill {id}` ends it",
                 self.title(id)
             ),
         })

@@ -248,9 +248,9 @@ impl<'a> Reload<'a> {
                 self.shelf.copy_private(paths, attributes.path(), "")?;
             }
             warn!(
-                "{} files were set aside in {}",
-                self.set_aside,
-                show(&self.shelf.folder(paths)?)
+                "files set aside in {}: {}",
+                show(&self.shelf.folder(paths)?),
+                self.set_aside
             );
         }
         self.shelf.close(paths)?;

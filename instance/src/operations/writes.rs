@@ -266,10 +266,16 @@ impl Write<'_> {
 
     #[cold]
     fn refused(&self, refusal: Refusal) -> Error {
-        let key = quoted(self.key.bytes());
+        let (key, entries) = (quoted(self.key.bytes()), self.store.geometry().entries);
         match refusal {
             Refusal::KeyTooLong { .. } => {
                 Code::KeyTooLong.error(format!("{key}: {refusal} (--max-key-length)"))
+            }
+            Refusal::NoSpace { needed, .. } if needed > entries.into() => {
+                Code::NoSpace.error(format!(
+                    "no room for {key}: the value needs {needed} entries, and a whole instance has \
+                 {entries}, so even --replace any cannot make room; raise --entries or --entry-size"
+                ))
             }
             Refusal::NoSpace { .. } => Code::NoSpace.error(format!("no room for {key}: {refusal}")),
         }

@@ -46,6 +46,8 @@ fn a_crashed_instance_brings_back_only_what_was_left_alone() {
     for depends_on_it in ["INCR kept", "SET kept x NX", "APPEND kept x"] {
         assert!(redis(&cluster, depends_on_it).contains("key_inaccessible"));
     }
+    assert_eq!(cluster.json("admin dump")["down"][0], "a");
+    assert!(cluster.ok("admin dump").contains("a: down"));
     write_behind_its_back(&cluster);
     cluster.restart_instance("a");
     assert_nothing_old_returned(&cluster);

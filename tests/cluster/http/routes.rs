@@ -86,6 +86,19 @@ fn maps_and_keys_are_as_the_admin_commands_have_them() {
 }
 
 #[test]
+fn a_key_that_is_not_text_is_found_under_the_name_that_the_map_shows() {
+    let cluster = Cluster::start("", &[""]);
+    let mut resp = Resp::connect(cluster.resp);
+    resp.call(&[&b"SET"[..], b"k\xff", b"binary"]).unwrap();
+    let map = get(&cluster, "/api/map").json();
+    assert_eq!(map["instances"][0]["values"][0]["key"], r"k\xff");
+    let look_up = || get(&cluster, "/api/key?key=k%5Cxff").json()["value"].clone();
+    assert_eq!(look_up(), "binary");
+    resp.call(&["SET", r"k\xff", "spelled so"]).unwrap();
+    assert_eq!(look_up(), "spelled so");
+}
+
+#[test]
 fn a_script_runs_to_its_end_or_its_error() {
     let cluster = Cluster::start("", &[""]);
     let script = "GET k\nSET k v\nSTORE k\nSET k again";

@@ -29,6 +29,24 @@ fn meanwhile(cluster: &Cluster, work: impl Fn(&mut Resp, usize) + Sync, main: im
 }
 
 #[test]
+fn what_it_says_of_itself_agrees_and_leads_somewhere() {
+    let cluster = Cluster::start("--entries 4 --entry-size 4", &["", ""]);
+    let mut resp = Resp::connect(cluster.resp);
+    for (command, expected) in [
+        ("CLIENT HELP", "CLIENT TRACKING ON|OFF"),
+        ("CONFIG HELP", "CONFIG GET"),
+        ("COMMAND HELP", "COMMAND COUNT"),
+        ("CONFIG GET MAX[lm]*", "32"),
+        ("INFO memory", "maxmemory:32"),
+        ("INFO clients", "blocked_clients:0"),
+        ("SET k 12345678901234567", "raise --entries"),
+    ] {
+        let reply = resp.run(command);
+        assert!(reply.contains(expected), "{command}: {reply}");
+    }
+}
+
+#[test]
 fn locks_limits_and_down_instances_apply() {
     let mut cluster = Cluster::start("--entries 4 --entry-size 4 --blocked-keys held", &["", ""]);
     let mut client = Resp::connect(cluster.resp);

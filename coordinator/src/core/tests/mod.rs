@@ -18,6 +18,28 @@ fn answers_keep_their_order_while_one_instance_is_slow() {
 }
 
 #[test]
+fn operations_stay_only_while_other_clients_keep_adding_to_them() {
+    let mut world = World::new(Config::default());
+    let stays = |world: &mut World| world.core.poll_dispatch(Waker::noop()).is_ready();
+    world.submit("set x 1; set y 2");
+    assert!(!stays(&mut world), "a lone client has nobody to wait for");
+
+    world.session = world.core.open_session();
+    world.submit("get x");
+    assert_eq!([stays(&mut world), stays(&mut world)], [true, false]);
+
+    let busy = [(); 6].map(|()| {
+        world.submit("get x");
+        stays(&mut world)
+    });
+    assert_eq!(busy, [true, true, true, true, false, true]);
+
+    world.settle();
+    world.submit("get x");
+    assert!(!stays(&mut world), "the other client has its answers");
+}
+
+#[test]
 fn a_replacement_that_crosses_a_write_does_not_lose_the_key() {
     let mut world = World::new(Config::default());
     world.run("set x old; set y old");

@@ -94,12 +94,17 @@ impl http_body::Body for Inflow {
         };
         if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
             this.stall = None;
-            // The refusal must not take the end of an earlier message with it.
-            let if_unfinished = this.message.received + data.len();
+            let before = this.message.received;
             this.message.advance(data);
-            this.charge.set(this.message.received);
-            if this.message.received == if_unfinished {
+            // The refusal must not take the end of an earlier message with it. Nor may it come
+            // before gRPC has seen the header, and has refused a length that is too large.
+            if before >= HEADER && this.message.received == before + data.len() {
+                // All of it counts at once. Many that were each refused part-way would leave far
+                // more memory touched than the budget has.
+                this.charge.set(this.message.length as usize);
                 this.check()?;
+            } else {
+                this.charge.set(this.message.received);
             }
         }
         Poll::Ready(frame.map(Ok))
