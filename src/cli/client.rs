@@ -160,6 +160,7 @@ pub enum AdminCommand {
     /// End a script and release its locks
     Kill {
         /// Its id, as `admin scripts` lists it
+        #[arg(value_parser = units::script_id)]
         id: u64,
     },
     /// List the cycles of scripts that wait for each other

@@ -16,12 +16,12 @@ pub struct CoordinatorOptions {
     #[arg(long, value_name = "ADDR", value_parser = units::address)]
     #[arg(default_value_t = Config::default().listen)]
     listen: SocketAddr,
-    /// Where the Redis protocol listens
-    #[arg(long, value_name = "ADDR", value_parser = units::address)]
-    resp_listen: Option<SocketAddr>,
-    /// Where the dashboard, health checks and metrics listen
-    #[arg(long, value_name = "ADDR", value_parser = units::address)]
-    http_listen: Option<SocketAddr>,
+    /// Where the Redis protocol listens, or off
+    #[arg(long, value_name = "ADDR", value_parser = units::address_or_off)]
+    resp_listen: Option<units::Port>,
+    /// Where the dashboard, health checks and metrics listen, or off
+    #[arg(long, value_name = "ADDR", value_parser = units::address_or_off)]
+    http_listen: Option<units::Port>,
     /// The coordinator's folder, created if missing
     #[arg(long, value_name = "DIR", default_value_os_t = Config::default().data_dir)]
     data_dir: PathBuf,
@@ -168,8 +168,8 @@ impl CoordinatorOptions {
         let scripts = &self.scripts;
         let config = Config {
             listen: self.listen,
-            resp_listen: self.resp_listen,
-            http_listen: self.http_listen,
+            resp_listen: self.resp_listen.and_then(|port| port.0),
+            http_listen: self.http_listen.and_then(|port| port.0),
             data_dir: self.data_dir.clone(),
             entries: self.entries()?,
             entry_size: self.entry_size,
@@ -181,12 +181,12 @@ impl CoordinatorOptions {
             on_deadlock: scripts.on_deadlock,
             keep_locks_on_abort: scripts.keep_locks_on_abort,
             delay: scripts.delay,
-            operations_log: scripts.operations_log.clone(),
+            operations_log: scripts.operations_log.clone().filter(units::is_on),
             max_key_length: self.limits.max_key_length,
             max_value_size: self.limits.max_value_size,
             read_cache: Some(self.read_cache).filter(|&size| size > 0),
             failure_timeout: self.failure_timeout,
-            etcd: tidy(&self.etcd),
+            etcd: tidy(&self.etcd).into_iter().filter(units::is_on).collect(),
             etcd_prefix: self.etcd_prefix.clone(),
             etcd_ca: self.etcd_ca.clone(),
             limits: self.limits.limits(),

@@ -66,7 +66,7 @@ impl InstanceOptions {
             headroom: store.headroom,
             dump_interval: Some(store.dump_interval).filter(|interval| !interval.is_zero()),
             dump_mode: store.dump_mode,
-            shared_memory: store.shared_memory,
+            shared_memory: store.shared_memory.filter(units::is_on),
             shared_memory_group: store.shared_memory_group,
         })
     }

@@ -16,6 +16,7 @@ pub use instance::{InstanceOptions, StoreOptions};
 pub use layers::{Parsed, VARIABLE_PREFIX, parse, wants_json};
 use redistinto_instance::Replacement;
 use tracing::level_filters::LevelFilter;
+pub use units::is_on;
 
 /// A sharded key-value store with key locks, ESI scripts and the Redis protocol
 #[derive(Parser)]
@@ -56,7 +57,7 @@ RESP listens on 127.0.0.1:7379 and HTTP on 127.0.0.1:7381, unless told otherwise
 
 Examples:
   redistinto up
-  redistinto up --instances 1 --entries 8 --entry-size 10 --run menu.esi
+  redistinto up --data-dir tiny --instances 1 --entries 8 --entry-size 10 --run menu.esi
   redistinto up --capacity 2GiB --replacement lru --replace any")]
     Up(Box<Up>),
     /// Run ESI scripts side by side

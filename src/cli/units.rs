@@ -2,6 +2,7 @@
 
 use std::{
     error::Error,
+    ffi::OsStr,
     net::{SocketAddr, ToSocketAddrs},
     str::FromStr,
     time::Duration,
@@ -17,13 +18,23 @@ pub fn size(text: &str) -> Result<u64, String> {
         .map_err(|_| "write a number of bytes, or a size such as 64KiB, 16MiB or 1.5GB".into())
 }
 
+/// Whether an option was given something other than `off`, which undoes a variable, the file or
+/// a default of `up`.
+pub fn is_on(value: &impl AsRef<OsStr>) -> bool {
+    !value.as_ref().eq_ignore_ascii_case("off")
+}
+
 /// A size, where `off` is none.
 pub fn size_or_off(text: &str) -> Result<u64, String> {
-    if text.eq_ignore_ascii_case("off") {
-        Ok(0)
-    } else {
-        size(text)
-    }
+    if is_on(&text) { size(text) } else { Ok(0) }
+}
+
+/// An address to listen on, or none.
+#[derive(Clone, Copy)]
+pub struct Port(pub Option<SocketAddr>);
+
+pub fn address_or_off(text: &str) -> Result<Port, String> {
+    is_on(&text).then(|| address(text)).transpose().map(Port)
 }
 
 /// A duration, where a bare number is seconds.
@@ -49,6 +60,10 @@ fn duration(text: &str, unit: f64, unit_name: &str) -> Result<Duration, String> 
     duration.filter(|&duration| duration <= LONGEST).ok_or_else(|| {
         format!("write a number of {unit_name}, or a duration such as 250ms, 1.5s or 2h, from 0 to 100 years")
     })
+}
+
+pub fn script_id(text: &str) -> Result<u64, String> {
+    (text.trim().parse()).map_err(|_| "write the number that `admin scripts` lists".into())
 }
 
 pub fn percent(text: &str) -> Result<f64, String> {

@@ -21,7 +21,7 @@ use super::{
     servers::Listening,
 };
 use crate::{
-    cli::{CoordinatorOptions, Logging, StoreOptions, Up},
+    cli::{CoordinatorOptions, Logging, StoreOptions, Up, is_on},
     failure::Failure,
     output::{self, Output},
     view::{self, transcript::Summary, words::count},
@@ -121,7 +121,13 @@ async fn operate(
                 })
                 .collect(),
         };
-        output.show(&ready, |ready| plan.describe(ready))?;
+        let instances = client.admin().instances().await?.instances;
+        let loaded = instances
+            .iter()
+            .filter_map(|i| i.usage)
+            .map(|u| u.keys)
+            .sum();
+        output.show(&ready, |ready| plan.describe(ready, loaded))?;
     }
     if scripts.is_empty() {
         return Err(servers.supervise().await);
@@ -179,8 +185,7 @@ impl Plan<'_> {
                 up.replacement[index % up.replacement.len()].to_string(),
             ),
         ]);
-        let region = up.store.shared_memory.as_ref().filter(|_| up.instances > 1);
-        own.extend(region.map(|region| flag("shared-memory", format!("{region}-{number}"))));
+        own.extend(self.region(number).map(|name| flag("shared-memory", name)));
         own.extend(up.trust.tls_ca.iter().map(|path| flag("tls-ca", path)));
         own.extend(
             up.trust
@@ -192,7 +197,15 @@ impl Plan<'_> {
         Child::start(&name, self.arguments("instance", own), &tokens)
     }
 
-    fn describe(&self, ready: &Ready) -> String {
+    fn region(&self, number: usize) -> Option<String> {
+        let name = self.up.store.shared_memory.clone().filter(is_on)?;
+        Some(match self.up.instances {
+            1 => name,
+            _ => format!("{name}-{number}"),
+        })
+    }
+
+    fn describe(&self, ready: &Ready, loaded: u64) -> String {
         let config = &self.config;
         let mut text = format!(
             "A coordinator and {} of {} × {} are up, with their data in {}.\n{}",
@@ -202,6 +215,15 @@ impl Plan<'_> {
             config.data_dir.display(),
             ready.listening.describe(config.access.tls_cert.is_some()),
         );
+        let regions = (1..=self.up.instances.into()).filter_map(|number| self.region(number));
+        let regions = Vec::from_iter(regions).join(", ");
+        if !regions.is_empty() {
+            text += &format!("Shared memory: {regions}\n");
+        }
+        if loaded > 0 {
+            let values = count(loaded, "value");
+            text += &format!("They loaded {values}. To start empty, remove that folder first.\n");
+        }
         if self.up.run.is_empty() {
             text += "Press Ctrl-C to stop them.";
         }

@@ -11,7 +11,7 @@ use redistinto_proto::{Code, Error, key, v1::Value};
 use serde_json::json;
 
 use crate::{
-    cli::{Cluster, Del, Get, Scan, Set},
+    cli::{Cluster, Del, Get, Scan, Set, is_on},
     failure::Failure,
     output::{self, Output},
     view::words::count,
@@ -23,7 +23,7 @@ const KEYS_PER_WRITE: usize = 1000;
 
 pub async fn get(get: Get, cluster: Cluster, output: Output) -> Result<(), Failure> {
     let key = get.key.as_bytes();
-    let value = match &get.shared_memory {
+    let value = match get.shared_memory.as_ref().filter(is_on) {
         Some(name) => local_value(name, key)?,
         None => cluster_value(&cluster.connect().await?, key, get.bypass_cache).await?,
     };
@@ -132,7 +132,7 @@ pub async fn scan(
     output: Output,
 ) -> Result<(), Failure> {
     let pattern = scan.pattern.as_bytes();
-    let Some(name) = &scan.shared_memory else {
+    let Some(name) = scan.shared_memory.as_ref().filter(is_on) else {
         return list(client.await?.scan(pattern), output).await;
     };
     let local = SharedMemory::attach(name)?;

@@ -33,6 +33,21 @@ fn a_flag_beats_a_variable_which_beats_the_file() {
 }
 
 #[test]
+fn off_undoes_the_file_and_the_defaults_of_up() {
+    let sandbox = Sandbox::new();
+    let file = "operations-log = 'log'\nshared-memory = 'a/b'\netcd = '127.0.0.1:1'";
+    sandbox.write("settings.toml", file);
+    sandbox.write("one.esi", "GET k");
+    let printed = sandbox.run(
+        "up --config settings.toml --run one.esi --listen 127.0.0.1:0 --resp-listen off \
+         --http-listen OFF --operations-log off --shared-memory off --etcd off",
+    );
+    let printed = printed.ok();
+    assert!(printed.contains("gRPC") && !printed.contains("RESP") && !printed.contains("HTTP"));
+    assert!(!sandbox.path("log").exists() && !sandbox.path("off").exists());
+}
+
+#[test]
 fn capacity_and_entries_override_each_other() {
     assert_eq!(
         instance("entries = 5", &[], "--capacity 1KiB")["entries"],

@@ -70,6 +70,7 @@ fn the_restaurant_shows_compaction_replacement_and_a_hole_twice_in_a_row() {
         again.contains("GET dish:special → ravioles caseros con tuco"),
         "{again}"
     );
+    assert!(again.contains("They loaded 9 values."), "{again}");
     assert!(again.contains("│provoleta·│"), "{again}");
 }
 
