@@ -15,6 +15,9 @@ pub const CLIENTS: usize = 50;
 pub const KEYS: u64 = 100_000;
 pub const VALUE: [u8; 100] = [b'x'; 100];
 
+/// Rates come from many short runs, which keeps the contenders close together in time.
+pub const RUNS_A_ROUND: usize = 5;
+
 /// Key `number` as redis-benchmark writes it.
 pub fn key(number: u64) -> String {
     format!("key:{number:012}")
@@ -65,12 +68,19 @@ impl Connection {
     }
 
     pub fn queue(&mut self, words: &[&[u8]]) {
-        let _ = write!(self.requests, "*{}\r\n", words.len());
+        self.header(b'*', words.len());
         for word in words {
-            let _ = write!(self.requests, "${}\r\n", word.len());
+            self.header(b'$', word.len());
             self.requests.extend_from_slice(word);
             self.requests.extend_from_slice(b"\r\n");
         }
+    }
+
+    fn header(&mut self, marker: u8, number: usize) {
+        self.requests.push(marker);
+        self.requests
+            .extend(itoa::Buffer::new().format(number).bytes());
+        self.requests.extend_from_slice(b"\r\n");
     }
 
     pub fn send(&mut self) -> Result {
@@ -149,6 +159,13 @@ pub fn fill(port: u16) -> Result {
         client.queue(&[b"SET", key(number).as_bytes(), &VALUE])
     })
     .map(drop)
+}
+
+/// redis-benchmark's keys, drawn as by [`zipf`], side by side in memory.
+pub fn drawn_keys(exponent: f64, count: usize) -> Vec<[u8; 16]> {
+    let all = Vec::from_iter((0..KEYS).map(key));
+    let name = |number| std::array::from_fn(|at| all[number as usize].as_bytes()[at]);
+    zipf(KEYS, exponent, count).into_iter().map(name).collect()
 }
 
 /// `count` draws from `keys` numbers, of which the nth comes in proportion to 1 / n^`exponent`.

@@ -40,6 +40,7 @@ enum Measure {
     Script,
     HitRatio,
     NearReads,
+    ReadCache,
 }
 
 fn main() -> ExitCode {
@@ -84,5 +85,6 @@ fn run(arguments: Arguments) -> Result {
         Measure::Script => measures::script::run(&lab),
         Measure::HitRatio => measures::hit_ratio::run(&lab),
         Measure::NearReads => measures::near_reads::run(&lab),
+        Measure::ReadCache => measures::read_cache::run(&lab),
     })
 }

@@ -144,15 +144,20 @@ impl Server {
 
     /// The sum of its processes' resident bytes. Pages that they share count once for each.
     pub fn resident(&self) -> Result<f64> {
+        self.memory("Rss:")
+    }
+
+    /// The same, but each page is split among the processes that share it.
+    pub fn proportional(&self) -> Result<f64> {
+        self.memory("Pss:")
+    }
+
+    fn memory(&self, field: &str) -> Result<f64> {
         let of = |process: &Child| -> Result<f64> {
-            let status = fs::read_to_string(format!("/proc/{}/status", process.id()))?;
-            let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-            Ok(line
-                .ok_or("a server has ended")?
-                .trim_end_matches("kB")
-                .trim()
-                .parse::<f64>()?
-                * 1024.0)
+            let totals = fs::read_to_string(format!("/proc/{}/smaps_rollup", process.id()))?;
+            let line = totals.lines().find_map(|line| line.strip_prefix(field));
+            let kib = line.ok_or("a server has ended")?.trim_end_matches("kB");
+            Ok(kib.trim().parse::<f64>()? * 1024.0)
         };
         self.processes.iter().map(of).sum()
     }

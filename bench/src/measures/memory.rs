@@ -19,17 +19,17 @@ fn key(number: u64) -> String {
     format!("key:{number:016}")
 }
 
-fn over_resp(server: Server) -> Result<f64> {
+fn over_resp(server: Server) -> Result<[f64; 2]> {
     pipelined(server.port, KEYS, |client, number| {
         client.queue(&[b"SET", key(number).as_bytes(), &VALUE])
     })?;
     if Connection::open(server.port)?.ask("DBSIZE")?.trim() != format!(":{KEYS}") {
         return Err("a server did not keep all keys".into());
     }
-    server.resident()
+    Ok([server.resident()?, server.proportional()?])
 }
 
-fn over_text(server: Server) -> Result<f64> {
+fn over_text(server: Server) -> Result<[f64; 2]> {
     let stream = TcpStream::connect(("127.0.0.1", server.port))?;
     let (mut requests, value) = (BufWriter::new(&stream), str::from_utf8(&VALUE)?);
     for number in 0..KEYS {
@@ -48,7 +48,7 @@ fn over_text(server: Server) -> Result<f64> {
     if !lines.any(|line| line == format!("STAT curr_items {KEYS}")) {
         return Err("memcached did not keep all keys".into());
     }
-    server.resident()
+    Ok([server.resident()?, server.proportional()?])
 }
 
 pub fn run(lab: &Lab) -> Result {
@@ -58,7 +58,7 @@ pub fn run(lab: &Lab) -> Result {
         "Re Distinto, circular",
         "Re Distinto, lru",
     ];
-    let mut bytes = names.map(|_| Samples::default());
+    let mut bytes = names.map(|_| <[Samples; 2]>::default());
     for _ in 0..lab.rounds {
         let ours = |policy| {
             over_resp(lab.cluster("--entry-size 100", &format!("--replacement {policy}"))?)
@@ -69,18 +69,17 @@ pub fn run(lab: &Lab) -> Result {
             ours("circular")?,
             ours("lru")?,
         ];
-        bytes
-            .iter_mut()
-            .zip(resident)
-            .for_each(|(samples, all)| samples.push(all / KEYS as f64));
+        for (samples, all) in bytes.as_flattened_mut().iter_mut().zip(resident.concat()) {
+            samples.push(all / KEYS as f64);
+        }
     }
     table(
-        "Resident memory of all processes",
-        "|Bytes a key|Against Redis",
+        "Resident bytes a key, of all processes",
+        "|Sum of RSS|Against Redis|Sum of PSS|Against Redis",
     );
-    names
-        .iter()
-        .zip(&bytes)
-        .for_each(|(name, samples)| row!(name, samples, samples.over(&bytes[0])));
+    let [redis_rss, redis_pss] = &bytes[0];
+    for (name, [rss, pss]) in names.iter().zip(&bytes) {
+        row!(name, rss, rss.over(redis_rss), pss, pss.over(redis_pss));
+    }
     Ok(())
 }

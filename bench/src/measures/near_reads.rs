@@ -1,4 +1,4 @@
-//! Reads through shared memory and through the caches, on one core.
+//! Reads through shared memory and through the client's cache, on one core.
 
 use std::{
     sync::atomic::{AtomicBool, Ordering::Relaxed},
@@ -10,13 +10,21 @@ use redistinto_client::{CacheOptions, Client, Options, Target, shared_memory::Sh
 
 use crate::{
     Result,
-    load::{KEYS, VALUE, fill, key, pipelined, redis_benchmark, zipf},
+    load::{KEYS, RUNS_A_ROUND, drawn_keys, fill, key, redis_benchmark},
     report::{Samples, table},
     row,
     servers::{Lab, SERVER_CORE, output},
 };
 
-const READS: usize = 2_000_000;
+const READS: usize = 1_000_000;
+
+const NEARBY: [&str; 5] = [
+    "Shared memory",
+    "Shared memory, with a writer",
+    "Shared memory, 16 at a time",
+    "Shared memory, 16 at a time, with a writer",
+    "Client cache",
+];
 
 fn rate(started: Instant) -> f64 {
     READS as f64 / started.elapsed().as_secs_f64() / 1000.0
@@ -32,8 +40,18 @@ fn read_region(region: &SharedMemory, keys: &[[u8; 16]]) -> Result<f64> {
     Ok(rate(started))
 }
 
+/// In groups as long as the pipeline that it is set against.
+fn read_region_in_groups(region: &SharedMemory, keys: &[[u8; 16]]) -> Result<f64> {
+    let (started, mut found) = (Instant::now(), 0);
+    for group in keys.chunks(16) {
+        region.get_each(group, |_, value| found += usize::from(value.is_some()))?;
+    }
+    let all_found = (found == keys.len()).then(|| rate(started));
+    Ok(all_found.ok_or("a key is missing")?)
+}
+
 /// The writer shares the servers' core, so that the reader keeps its own.
-fn read_region_while_written(region: &SharedMemory, keys: &[[u8; 16]], port: u16) -> Result<f64> {
+fn while_written(port: u16, read: impl FnOnce() -> Result<f64>) -> Result<f64> {
     let (writing, done) = (AtomicBool::new(false), AtomicBool::new(false));
     thread::scope(|scope| {
         let writer = scope.spawn(|| -> Result {
@@ -53,7 +71,7 @@ fn read_region_while_written(region: &SharedMemory, keys: &[[u8; 16]], port: u16
         while !writing.load(Relaxed) && !writer.is_finished() {
             thread::yield_now();
         }
-        let rate = read_region(region, keys);
+        let rate = read();
         done.store(true, Relaxed);
         writer.join().map_err(|_| "the writer panicked")?.and(rate)
     })
@@ -105,12 +123,8 @@ pub fn run(lab: &Lab) -> Result {
         "--entries 200000",
         &[&format!("--shared-memory {name}")],
     )?;
-    let [redis, plain, cached] = [
-        lab.redis("")?,
-        lab.cluster("", "")?,
-        lab.cluster("--read-cache 64MiB", "")?,
-    ];
-    [&local, &redis, &plain, &cached]
+    let [redis, plain] = [lab.redis("")?, lab.cluster("", "")?];
+    [&local, &redis, &plain]
         .iter()
         .try_for_each(|server| fill(server.port))?;
     let region = SharedMemory::attach(&name);
@@ -122,59 +136,30 @@ pub fn run(lab: &Lab) -> Result {
         .enable_all()
         .build()?;
     let client = runtime.block_on(warm_client(&plain.grpc))?;
-    let [even, skewed] = [0.0, 0.99].map(|exponent| {
-        let name = |number| {
-            std::array::from_fn({
-                let key = key(number);
-                move |at| key.as_bytes()[at]
-            })
-        };
-        zipf(KEYS, exponent, READS)
-            .into_iter()
-            .map(name)
-            .collect::<Vec<[u8; 16]>>()
-    });
-    let read_skewed = |port| {
-        pipelined(port, READS as u64 / 2, |client, n| {
-            client.queue(&[b"GET", &skewed[n as usize]])
-        })
-    };
+    let even = drawn_keys(0.0, READS);
 
-    let names = [
-        "One Redis, pipeline 16",
-        "Shared memory",
-        "Shared memory, with a writer",
-        "Client cache",
-        "One Redis, skewed",
-        "No read cache, skewed",
-        "Coordinator's cache, skewed",
-    ];
-    let mut rates = names.map(|_| Samples::default());
-    for _ in 0..lab.rounds {
+    let mut baseline = Samples::default();
+    let mut nearby = NEARBY.map(|_| Samples::default());
+    for _ in 0..lab.rounds * RUNS_A_ROUND {
+        baseline.push(redis_benchmark(redis.port, "get", 16, 300_000)?.thousands_a_second);
         let round = [
-            redis_benchmark(redis.port, "get", 16, 1_000_000)?.thousands_a_second,
             read_region(&region, &even)?,
-            read_region_while_written(&region, &even, local.port)?,
+            while_written(local.port, || read_region(&region, &even))?,
+            read_region_in_groups(&region, &even)?,
+            while_written(local.port, || read_region_in_groups(&region, &even))?,
             runtime.block_on(read_client(&client, &even))?,
-            read_skewed(redis.port)?,
-            read_skewed(plain.port)?,
-            read_skewed(cached.port)?,
         ];
-        rates
-            .iter_mut()
-            .zip(round)
-            .for_each(|(samples, rate)| samples.push(rate));
+        for (samples, rate) in nearby.iter_mut().zip(round) {
+            samples.push(rate);
+        }
     }
     table(
-        &format!("Thousands of reads a second, of {} bytes", VALUE.len()),
-        "|Reads|Against Redis with the same keys",
+        "Thousands of reads a second on one core, of keys drawn evenly",
+        "|Reads|Against Redis",
     );
-    for (name, samples) in names.iter().zip(&rates) {
-        row!(
-            name,
-            samples,
-            samples.over(&rates[if name.ends_with("skewed") { 4 } else { 0 }])
-        );
+    row!("One Redis, pipeline 16", baseline, "");
+    for (name, samples) in NEARBY.iter().zip(&nearby) {
+        row!(name, samples, samples.over(&baseline));
     }
     Ok(())
 }

@@ -2,17 +2,17 @@
 
 use crate::{
     Result,
-    load::{fill, redis_benchmark},
+    load::{RUNS_A_ROUND, fill, redis_benchmark},
     report::{Samples, table},
     row,
     servers::{BOTH_CORES, Lab, Server},
 };
 
 const CASES: [(&str, usize, u64); 4] = [
-    ("set", 16, 1_000_000),
-    ("get", 16, 1_000_000),
-    ("set", 1, 100_000),
-    ("get", 1, 100_000),
+    ("set", 16, 300_000),
+    ("get", 16, 300_000),
+    ("set", 1, 30_000),
+    ("get", 1, 30_000),
 ];
 
 #[derive(Default)]
@@ -31,7 +31,7 @@ fn measure<const N: usize>(
     servers.iter().try_for_each(|server| fill(server.port))?;
     let measure_case = |(test, pipeline, requests): (&str, usize, u64)| {
         let mut all = std::array::from_fn(|_| Figures::default());
-        for _ in 0..lab.rounds {
+        for _ in 0..lab.rounds * RUNS_A_ROUND {
             for (server, figures) in servers.iter().zip(&mut all) {
                 let before = server.processor_time()?;
                 let run = redis_benchmark(server.port, test, pipeline, requests)?;
@@ -72,10 +72,16 @@ pub fn against_peers(lab: &Lab) -> Result {
     }
     table(
         "p99 in milliseconds",
-        "|Re Distinto|twemproxy + 3 Redis|One Redis",
+        "|Re Distinto|twemproxy + 3 Redis|One Redis|Against twemproxy",
     );
     for (case, [ours, proxy, redis]) in &cases {
-        row!(case, ours.p99, proxy.p99, redis.p99);
+        row!(
+            case,
+            ours.p99,
+            proxy.p99,
+            redis.p99,
+            ours.p99.over(&proxy.p99)
+        );
     }
     table(
         "Microseconds of processor time a request",
