@@ -61,7 +61,9 @@ impl Project {
         project.sandbox.import("docker-compose.yml");
         project.sandbox.import("standbys.env");
         // The name of a container that is away must not be looked up outside the project.
-        let services = SERVICES.map(|service| format!("  {service}: {{dns: 127.0.0.1}}\n"));
+        // No store fits in this much shared memory.
+        let services =
+            SERVICES.map(|service| format!("  {service}: {{dns: 127.0.0.1, shm_size: 8k}}\n"));
         let overrides = format!("services:\n{}", services.concat());
         project
             .sandbox
@@ -236,6 +238,14 @@ fn the_compose_cluster_runs_a_script_compacts_and_keeps_its_data() {
         assert_eq!(instance["replacement"], policy);
         assert_eq!([&instance["compactions"], &instance["free_runs"]], [1, 1]);
     }
+
+    let cramped = "instance --name cramped --mount /data/cramped --shared-memory cramped";
+    project
+        .compose(&format!("exec -T instance-1 redistinto {cramped}"))
+        .failed(1, &["no_space", "--shm-size"]);
+    wait_until("it to be forgotten", || {
+        sandbox.run(&format!("admin forget cramped {at}")).code == Some(0)
+    });
 
     sandbox.run(&format!("set last-order flan {at}")).ok();
     project.compose("down").ok();
