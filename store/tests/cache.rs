@@ -128,6 +128,7 @@ fn a_cache_returns_the_last_value_or_nothing_and_keeps_its_bounds() {
         let (mut cache, mut model, mut now) = (cache(items, bytes), HashMap::new(), 0);
         for step in 0..500u32 {
             let key = [random.u8(..16)];
+            cache.warm((0..step % 40).map(|number| [number as u8]));
             match random.u8(..10) {
                 0 => now += random.u64(..AGE),
                 1 => {

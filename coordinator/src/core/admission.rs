@@ -18,7 +18,11 @@ impl Core {
             self.sessions.time_next(session, now.instant);
         }
         if commands.len() > 1 {
-            commands.iter().for_each(|c| self.directory.warm(c.key));
+            for command in commands {
+                if self.cache.reports_hits || !self.may_be_cached(command) {
+                    self.directory.warm(command.key);
+                }
+            }
             self.cache.warm(commands.iter().map(|command| command.key));
         }
     }

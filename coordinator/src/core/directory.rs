@@ -37,6 +37,12 @@ impl Fingerprint {
         bytes
     }
 
+    /// As [`Self::to_bytes`] with padding, which is quicker to hash and to compare.
+    #[inline]
+    pub fn to_whole_words(self) -> [u8; 16] {
+        (u128::from(self.shard) << 64 | u128::from(self.bits)).to_le_bytes()
+    }
+
     pub fn from_bytes([bits @ .., low, high]: [u8; Self::BYTES]) -> Self {
         Self::new(u64::from_le_bytes(bits), u16::from_le_bytes([low, high]))
     }

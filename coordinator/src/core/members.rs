@@ -45,6 +45,10 @@ impl Member {
         self.standing == Standing::Up
     }
 
+    pub fn is_lru(&self) -> bool {
+        self.replacement.as_deref() == Some("lru")
+    }
+
     pub fn state(&self) -> &'static str {
         if self.is_up() { "up" } else { "down" }
     }

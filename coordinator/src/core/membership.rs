@@ -67,6 +67,7 @@ impl Core {
         member.link = Some(Link::new(self.attachments, hello.incarnation, ended));
         member.address = address;
         member.replacement = Some(hello.replacement.clone());
+        self.cache.reports_hits = self.members.iter().any(|(_, member)| member.is_lru());
         self.begin_inventory(id);
         Ok(self.attachments)
     }

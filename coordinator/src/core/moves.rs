@@ -7,7 +7,7 @@ use redistinto_proto::{
     wire::{Action, Answer, Effect, Expiry, Op, SetOptions, Value},
 };
 
-use super::{Core, Fingerprint, MemberId, SessionId, directory::Flag, link::Purpose};
+use super::{Core, Departure, Fingerprint, MemberId, SessionId, directory::Flag, link::Purpose};
 
 impl Core {
     /// Stops placing new keys on an instance.
@@ -117,6 +117,8 @@ impl Core {
     }
 
     fn point_to(&mut self, member: MemberId, key: Fingerprint, size: u64) {
+        // That instance may be down, and the cache holds no key of one that is.
+        self.cache.remove(key);
         let slot = self.directory.place(key, member);
         slot.set_size(size);
         slot.set(Flag::Present, true);
@@ -143,7 +145,7 @@ impl Core {
     /// Removes a drained instance from the cluster.
     pub fn retire(&mut self, id: MemberId) {
         if self.members.get(id).is_some_and(|member| member.draining) {
-            self.depart(id, super::Departure::Left);
+            self.depart(id, Departure::Left);
             self.remove_member(id);
         }
     }

@@ -111,6 +111,11 @@ impl Core {
                 self.trackers
                     .track(session, command.key, command.op.key, &mut self.sessions);
             }
+            if self.may_be_cached(command)
+                && let Some(value) = self.cache.get(command.key, self.unix_millis)
+            {
+                return self.answer_from_cache(session, command, value);
+            }
         }
         match self.directory.get(command.key) {
             None => self.route_missing(session, command),
@@ -216,31 +221,12 @@ impl Core {
         };
         self.check_room(session, size)?;
         let ticket = self.sessions.reserve(session, 1, size);
-        let fill = matches!(command.op.action, Action::Get);
-        if fill
-            && !command.bypass_cache
-            && let Some(value) = self.cache.get(command.key, self.unix_millis)
-        {
-            self.counters.hits += 1;
-            self.count_reference(slot.member, command.op.key);
-            self.complete(ticket, Answer::Value(value), false);
-        } else {
-            let purpose = Purpose::Read {
-                key: command.key,
-                fill,
-            };
-            self.send(slot.member, &command.op, purpose, Some(ticket));
-        }
+        let purpose = Purpose::Read {
+            key: command.key,
+            fill: matches!(command.op.action, Action::Get),
+        };
+        self.send(slot.member, &command.op, purpose, Some(ticket));
         Ok(())
-    }
-
-    /// Tells an LRU instance of a read that the cache served. It keeps its place in the order.
-    fn count_reference(&mut self, member: MemberId, key: &[u8]) {
-        let member = &mut self.members[member];
-        if let (Some("lru"), Some(link)) = (member.replacement.as_deref(), &mut member.link) {
-            link.queue(&Op::new(key, Action::Touch), Purpose::Question, None);
-            self.congested |= link.is_backed_up();
-        }
     }
 
     #[inline]

@@ -14,6 +14,9 @@ use crate::Value;
 const BLOCK_BYTES: usize = 8 << 10;
 const LARGEST_IN_A_BLOCK: usize = 512;
 
+/// The most hashes that [`Generation::warm`] takes.
+pub(super) const WARMED: usize = 16;
+
 struct Item {
     /// A short key is compared without a further cache miss.
     key: SmallVec<[u8; 24]>,
@@ -57,12 +60,24 @@ impl Generation {
         found.map(|item| &item.value)
     }
 
-    /// Reads the item that most likely has this hash, and both ends of its value.
+    /// Reads the items that most likely have these hashes, and their values. Each step is a short
+    /// loop of its own, so that its cache misses overlap.
     #[inline]
-    pub(super) fn warm(&self, hash: u64) {
-        if let Some(Item { key, value }) = self.items.find(hash, |_| true) {
-            let ends = [value.bytes.first(), value.bytes.last()].map(Option::<&u8>::copied);
-            black_box((key.len(), ends));
+    pub(super) fn warm(&self, hashes: &[u64]) {
+        if self.items.is_empty() {
+            return;
+        }
+        let mut found = [None; WARMED];
+        for (item, hash) in found.iter_mut().zip(hashes) {
+            *item = self.items.find(*hash, |_| true);
+        }
+        let items = || found.iter().flatten();
+        for Item { key, value } in items() {
+            black_box((key.spilled(), value.bytes.len(), value.deadline.is_some()));
+        }
+        for Cached { bytes, .. } in items().map(|item| &item.value) {
+            let last = bytes.len().min(129).wrapping_sub(1);
+            black_box([0, last / 2, last].map(|at| bytes.get(at).copied()));
         }
     }
 

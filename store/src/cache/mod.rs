@@ -11,7 +11,7 @@ use std::{hash::BuildHasher, time::Duration};
 use bytes::Bytes;
 use hashbrown::DefaultHashBuilder;
 
-use self::generation::{Generation, weight};
+use self::generation::{Generation, WARMED, weight};
 use crate::{Timestamp, Value};
 
 /// Keys share this many invalidation counts. Sharing can only make a fill lose needlessly.
@@ -121,13 +121,19 @@ impl RollOverCache {
         found
     }
 
-    /// Loads what a look-up of `key` will read into the processor's cache. In a loop, the loads
-    /// overlap.
+    /// Loads what look-ups of these keys will read into the processor's cache.
     #[inline]
-    pub fn warm(&self, key: &[u8]) {
-        let hash = self.hasher.hash_one(key);
-        self.new.warm(hash);
-        self.old.warm(hash);
+    pub fn warm(&self, keys: impl IntoIterator<Item: AsRef<[u8]>>) {
+        let (mut keys, mut hashes, mut count) = (keys.into_iter(), [0; WARMED], WARMED);
+        while count == WARMED {
+            count = 0;
+            for (hash, key) in hashes.iter_mut().zip(&mut keys) {
+                *hash = self.hasher.hash_one(key.as_ref());
+                count += 1;
+            }
+            self.new.warm(&hashes[..count]);
+            self.old.warm(&hashes[..count]);
+        }
     }
 
     /// Caches what `key` is known to hold now. Fills of it that are under way lose.

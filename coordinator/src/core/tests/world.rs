@@ -152,7 +152,7 @@ impl World {
     pub fn cut(&mut self, name: &'static str) {
         let attachment = self.instance(name).attachment.take().unwrap();
         self.core
-            .detach(attachment, Some(crate::core::Departure::Lost("cut".into())));
+            .detach(attachment, Some(Departure::Lost("cut".into())));
     }
 
     /// Starts a new coordinator from what was saved, and lets it give up waiting.
