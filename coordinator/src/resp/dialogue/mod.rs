@@ -1,12 +1,13 @@
 //! One connection's requests, taken in order, without its socket.
 
+mod transaction;
+
 use std::task::Waker;
 
-use redistinto_proto::Code;
-
+use self::transaction::Transaction;
 use super::{
     names::{self, Class, Name, Spec},
-    output::{Output, wording},
+    output::Output,
     parser::{Bounds, Malformed, Parser, Request},
     peer::Peer,
     replies::{Refusal, Replies, Shape},
@@ -30,21 +31,9 @@ const STRANGER_BOUNDS: Bounds = Bounds {
 /// An argument may always be this long, since keys and patterns are arguments too.
 const MIN_ARGUMENT_BOUND: usize = 4 << 10;
 
-/// What a queued word costs beyond its bytes.
-const WORD_OVERHEAD: usize = 64;
-
 const HTTP_METHODS: [&str; 10] = [
     "get", "head", "post", "put", "delete", "connect", "options", "trace", "patch", "pri",
 ];
-
-/// The requests between MULTI and EXEC.
-#[derive(Default)]
-struct Transaction {
-    queued: Vec<(&'static Spec, Vec<Box<[u8]>>)>,
-    bytes: usize,
-    /// Whether a request was refused, which makes EXEC fail.
-    doomed: bool,
-}
 
 /// A request that may only run once all before it are in the core.
 enum Held<'a> {
@@ -90,13 +79,6 @@ impl Dialogue {
             transaction: None,
             watching: false,
         }
-    }
-
-    /// The bytes that a transaction holds.
-    pub fn queued_bytes(&self) -> usize {
-        self.transaction
-            .as_ref()
-            .map_or(0, |transaction| transaction.bytes)
     }
 
     /// Runs requests from the start of `input`, and collects the answers that are ready.
@@ -274,75 +256,6 @@ impl Dialogue {
         self.replies
             .expect(outcome.unwrap_or_else(|refusal| Shape::error(&refusal)));
         true
-    }
-
-    fn steer(&mut self, name: Name, keys: &[&[u8]]) -> Result<(), Refusal> {
-        match name {
-            Name::Multi => self.transaction = Some(Transaction::default()),
-            Name::Quit => self.is_over = true,
-            Name::Watch => {
-                self.session
-                    .cluster
-                    .core()
-                    .watch(self.session.id, keys)
-                    .map_err(|error| wording(&error))?;
-                self.watching = true;
-            }
-            _ => self.leave_transaction(),
-        }
-        Ok(())
-    }
-
-    fn leave_transaction(&mut self) {
-        self.session.cluster.core().unwatch(self.session.id);
-        (self.transaction, self.watching) = (None, false);
-    }
-
-    fn doom(&mut self, refusal: Refusal) -> Refusal {
-        if let Some(transaction) = &mut self.transaction {
-            *transaction = Transaction {
-                doomed: true,
-                ..Transaction::default()
-            };
-        }
-        refusal
-    }
-
-    fn enqueue(&mut self, spec: &'static Spec, words: &[&[u8]]) -> Result<Shape, Refusal> {
-        let limit = self.node.config.request_size();
-        let transaction = self.transaction.get_or_insert_default();
-        transaction.bytes += words
-            .iter()
-            .map(|word| word.len() + WORD_OVERHEAD)
-            .sum::<usize>();
-        if spec.name == Name::Save {
-            return Err("ERR Command not allowed inside a transaction".into());
-        } else if transaction.bytes > limit {
-            let message = format!("a transaction is at most {limit} bytes; see --max-request-size");
-            return Err(wording(&Code::Busy.error(message)).into());
-        }
-        transaction
-            .queued
-            .push((spec, words.iter().map(|word| Box::from(*word)).collect()));
-        Ok(Shape::Fixed(b"+QUEUED\r\n".into()))
-    }
-
-    fn execute(&mut self, now: Now) -> bool {
-        let transaction = self.transaction.take().unwrap_or_default();
-        if transaction.doomed {
-            self.leave_transaction();
-            self.replies.expect(Shape::error(
-                "EXECABORT Transaction discarded because of previous errors.",
-            ));
-            return true;
-        }
-        let queued = transaction.queued.iter();
-        let requests: Vec<_> = queued
-            .map(|(spec, words)| (*spec, words.iter().map(|w| &**w).collect()))
-            .collect();
-        let submitted = self.submit(&requests, true, now);
-        self.transaction = (!submitted).then_some(transaction);
-        submitted
     }
 
     /// Runs requests with no other client's in between, if they are admitted.
