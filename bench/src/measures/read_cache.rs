@@ -5,7 +5,7 @@
 
 use crate::{
     Result,
-    load::{RUNS_A_ROUND, drawn_keys, fill, pipelined, redis_benchmark},
+    load::{Connection, KEYS, RUNS_A_ROUND, drawn_keys, fill, key, pipelined, redis_benchmark},
     report::{Samples, table},
     row,
     servers::{Lab, Server},
@@ -34,6 +34,7 @@ pub fn run(lab: &Lab) -> Result {
     let servers = [
         ("One Redis", lab.redis("")?),
         ("No cache", lab.cluster("", "")?),
+        ("--read-cache 16MiB", lab.cluster("--read-cache 16MiB", "")?),
         ("--read-cache 64MiB", lab.cluster("--read-cache 64MiB", "")?),
     ];
     let keys = drawn_keys(0.99, READS * (lab.rounds * RUNS_A_ROUND + 1));
@@ -45,9 +46,18 @@ pub fn run(lab: &Lab) -> Result {
     let (warming, measured) = keys.split_at(READS);
     for (_, server) in &servers {
         fill(server.port)?;
+        pipelined(server.port, KEYS, |client, number| {
+            client.queue(&[b"GET", key(number).as_bytes()])
+        })?;
         read(server.port, warming)?;
     }
-    let (mut even, mut skewed) = (Rates::default(), <[Rates; 3]>::default());
+    let misses = |server: &Server| Connection::open(server.port)?.figure("read_cache_misses");
+    let caches = &servers[2..];
+    let before = caches
+        .iter()
+        .map(|(_, server)| misses(server))
+        .collect::<Result<Vec<_>>>()?;
+    let (mut even, mut skewed) = (Rates::default(), <[Rates; 4]>::default());
     for keys in measured.chunks(READS) {
         even.measure(&servers[0].1, |port| {
             Ok(redis_benchmark(port, "get", 16, READS as u64)?.thousands_a_second)
@@ -72,6 +82,10 @@ pub fn run(lab: &Lab) -> Result {
             busy.over(&skewed[0].busy),
             busy.over(&even.busy)
         );
+    }
+    for ((name, server), before) in caches.iter().zip(before) {
+        let share = (misses(server)? - before) / measured.len() as f64;
+        println!("\n{name} missed {:.1}% of the reads.", share * 100.0);
     }
     Ok(())
 }
