@@ -153,18 +153,20 @@ impl Core {
 
     fn next_to_scan(&self, from: u16) -> Option<MemberId> {
         let mut members = self.members.iter();
-        let next = members.find(|(id, member)| {
-            u16::from(id.0) >= from && (member.is_up() || self.directory.keys_on(*id) > 0)
-        });
+        let next = members
+            .find(|(id, member)| u16::from(id.0) >= from && (member.is_up() || self.has_keys(*id)));
         next.map(|(id, _)| id)
+    }
+
+    /// A key that is being written elsewhere counts, since it comes back if that write is refused.
+    fn has_keys(&self, id: MemberId) -> bool {
+        self.directory.keys_on(id) > 0 || self.displaced.values().any(|old| old.slot.member == id)
     }
 
     /// A listing that left out a down instance's keys would pass for a whole one.
     fn check_listable(&self, id: MemberId) -> Result<(), Error> {
         match &self.members[id] {
-            member if !member.is_up() && self.directory.keys_on(id) > 0 => {
-                Err(member.inaccessible())
-            }
+            member if !member.is_up() && self.has_keys(id) => Err(member.inaccessible()),
             _ => Ok(()),
         }
     }

@@ -71,8 +71,11 @@ impl Connection {
         let served = poll_fn(|cx| {
             spare::exchange(&mut self.input, &mut self.dialogue.replies);
             let progress = self.poll(cx);
+            if progress.is_ready() {
+                return progress;
+            }
             spare::exchange(&mut self.input, &mut self.dialogue.replies);
-            if progress.is_ready() || self.unsent() < SMALL {
+            if self.unsent() < SMALL {
                 return progress;
             }
             let stall =

@@ -2,6 +2,11 @@
 
 mod world;
 
+use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    task::Wake,
+};
+
 use redistinto_proto::{Code, link::to_instance::Kind, wire::Record};
 
 use self::world::World;
@@ -37,6 +42,39 @@ fn operations_stay_only_while_other_clients_keep_adding_to_them() {
     world.settle();
     world.submit("get x");
     assert!(!stays(&mut world), "the other client has its answers");
+}
+
+#[test]
+fn an_operation_wakes_the_dispatcher_which_wakes_its_link() {
+    #[derive(Default)]
+    struct Woken(AtomicBool);
+    impl Wake for Woken {
+        fn wake(self: Arc<Self>) {
+            self.0.store(true, Relaxed);
+        }
+    }
+    let mut world = World::new(Config::default());
+    let tasks = <[Arc<Woken>; 3]>::default();
+    let woken = || tasks.each_ref().map(|task| task.0.load(Relaxed));
+    let [dispatcher, a, b] = tasks.clone().map(Waker::from);
+    for (name, waker) in [("a", a), ("b", b)] {
+        let attachment = world.instance(name).attachment.unwrap();
+        assert!(world.core.poll_message(attachment, &waker).is_pending());
+    }
+    assert!(world.core.poll_dispatch(&dispatcher).is_pending());
+    world.submit("set x 1");
+    assert_eq!(woken(), [true, false, false]);
+    assert!(world.core.poll_dispatch(&dispatcher).is_pending());
+    assert_eq!(woken(), [true, true, false]);
+}
+
+#[test]
+fn a_listing_is_refused_while_a_down_instances_last_key_may_go_back_to_it() {
+    let mut world = World::new(Config::default());
+    world.run("set x 1");
+    world.cut("a");
+    assert_eq!(world.run("set x 2; keys"), "1 key_inaccessible");
+    assert_ne!(world.run("keys"), "key_inaccessible");
 }
 
 #[test]

@@ -235,6 +235,11 @@ impl World {
                 b"set" => Action::Set(words[2], SetOptions::default()),
                 b"del" => Action::Delete,
                 b"incr" => Action::Increment(1),
+                b"keys" => Action::Scan {
+                    cursor: 0,
+                    count: u64::MAX,
+                    pattern: None,
+                },
                 b"flush" => Action::Flush,
                 _ => Action::Get,
             };

@@ -20,6 +20,9 @@ pub struct Inflow {
     body: Body,
     message: Progress,
     charge: Charge,
+    /// A longer message is left for gRPC to refuse.
+    max_length: usize,
+    /// It starts again with each [`SMALL`] that arrives, so a trickle is a stall too.
     stall: Option<Pin<Box<Sleep>>>,
 }
 
@@ -51,11 +54,12 @@ impl Progress {
 }
 
 impl Inflow {
-    pub fn new(body: Body, charge: Charge) -> Self {
+    pub fn new(body: Body, charge: Charge, max_length: usize) -> Self {
         Self {
             body,
             message: Progress::default(),
             charge,
+            max_length,
             stall: None,
         }
     }
@@ -77,7 +81,7 @@ impl http_body::Body for Inflow {
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
         let this = &mut *self;
         let Poll::Ready(frame) = Pin::new(&mut this.body).poll_frame(cx)? else {
-            while this.message.received >= SMALL {
+            while this.charge.is_large() {
                 let stall = this
                     .stall
                     .get_or_insert_with(|| Box::pin(sleep(STALL_LIMIT)));
@@ -93,18 +97,21 @@ impl http_body::Body for Inflow {
             return Poll::Pending;
         };
         if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
-            this.stall = None;
             let before = this.message.received;
             this.message.advance(data);
-            // The refusal must not take the end of an earlier message with it. Nor may it come
-            // before gRPC has seen the header, and has refused a length that is too large.
-            if before >= HEADER && this.message.received == before + data.len() {
-                // All of it counts at once. Many that were each refused part-way would leave far
-                // more memory touched than the budget has.
-                this.charge.set(this.message.length as usize);
+            let Progress { received, length } = this.message;
+            let goes_on = received == before + data.len();
+            if !goes_on || received / SMALL > before / SMALL {
+                this.stall = None;
+            }
+            // All of it counts at once. Many that were each refused part-way would leave far more
+            // memory touched than the budget has.
+            let length =
+                Some(length as usize).filter(|n| received >= HEADER && *n <= this.max_length);
+            this.charge.set(length.unwrap_or(0));
+            // The refusal must not take the end of an earlier message with it.
+            if goes_on {
                 this.check()?;
-            } else {
-                this.charge.set(this.message.received);
             }
         }
         Poll::Ready(frame.map(Ok))
@@ -113,7 +120,53 @@ impl http_body::Body for Inflow {
 
 #[cfg(test)]
 mod tests {
+    use std::task::Waker;
+
+    use http_body::Body as _;
+
     use super::*;
+    use crate::budget::Budget;
+
+    /// A header, and then silence.
+    struct Announcement(Option<u32>);
+
+    impl http_body::Body for Announcement {
+        type Data = Bytes;
+        type Error = Status;
+
+        fn poll_frame(
+            mut self: Pin<&mut Self>,
+            _: &mut Context<'_>,
+        ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+            let header =
+                |length: u32| Frame::data([&[0], &length.to_be_bytes()[..]].concat().into());
+            self.0.take().map_or(Poll::Pending, |length| {
+                Poll::Ready(Some(Ok(header(length))))
+            })
+        }
+    }
+
+    #[tokio::test]
+    async fn an_announced_message_is_charged_or_refused_at_once_and_then_timed() {
+        let budget = Budget::new(3 << 20);
+        let poll = |inflow: &mut Inflow| {
+            let polled = Pin::new(inflow).poll_frame(&mut Context::from_waker(Waker::noop()));
+            polled.map(|frame| frame.unwrap().is_ok())
+        };
+        let mut inflows = [2 << 20, 2 << 20, 9 << 20].map(|length| {
+            Inflow::new(
+                Body::new(Announcement(Some(length))),
+                budget.charge(),
+                8 << 20,
+            )
+        });
+        assert_eq!(
+            inflows.each_mut().map(poll),
+            [true, false, true].map(Poll::Ready)
+        );
+        assert_eq!(budget.used(), 2 << 20);
+        assert!(poll(&mut inflows[0]).is_pending() && inflows[0].stall.is_some());
+    }
 
     #[test]
     fn messages_are_followed_however_they_are_cut() {

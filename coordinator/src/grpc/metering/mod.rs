@@ -60,7 +60,8 @@ where
         else {
             return self.service.call(request).boxed();
         };
-        let request = request.map(|body| Body::new(Inflow::new(body, budget.charge())));
+        let longest = self.node.config.request_size();
+        let request = request.map(|body| Body::new(Inflow::new(body, budget.charge(), longest)));
         let meter = move |body| Outflow::wrap(body, budget.charge());
         let response = self.service.call(request);
         response.map_ok(|response| response.map(meter)).boxed()
