@@ -317,8 +317,8 @@ impl Directory {
         Some(result)
     }
 
-    /// As [`Self::update`], for all the slots of one member. Gives how many it has afterwards.
-    pub fn update_all(&mut self, member: MemberId, mut change: impl FnMut(&mut Slot)) -> u64 {
+    /// As [`Self::update`], for all the slots of one member.
+    pub fn update_all(&mut self, member: MemberId, mut change: impl FnMut(&mut Slot)) {
         let mut left = 0;
         for shard in &mut self.shards {
             let mut dropped = false;
@@ -339,7 +339,6 @@ impl Directory {
             }
         }
         self.counts[usize::from(member.0)] = left;
-        left
     }
 
     /// Notes that `member` has none of its values any more. Gives how many it had.
@@ -401,6 +400,7 @@ mod tests {
                     prop_assert_eq!(directory.clear(MemberId(member)), cleared as u64);
                 }
             }
+            prop_assert_eq!(directory.len(), model.len());
             for member in 0..3 {
                 let keys = model.values().filter(|on| **on == member).count();
                 prop_assert_eq!(directory.keys_on(MemberId(member)), keys as u64);

@@ -70,9 +70,7 @@ impl Core {
         refused: &[MemberId],
     ) -> Option<MemberId> {
         let others = self.placement.live().filter(|id| !refused.contains(id));
-        let entries = (value.data.len() as u64)
-            .div_ceil(self.config.entry_size)
-            .max(1);
+        let entries = self.config.entries_for(value.data.len() as u64);
         let target = others.max_by_key(|id| self.members[*id].free_entries());
         let target = target.filter(|id| self.members[*id].free_entries() >= entries)?;
         // Counted at once, so that one slice spreads out. The next answer corrects it.

@@ -206,10 +206,10 @@ impl Core {
     }
 
     fn bring_up(&mut self, id: MemberId) {
-        let keys = self.directory.update_all(id, |slot| {
+        self.directory.update_all(id, |slot| {
             slot.set(Flag::Present, !slot.is(Flag::Unconfirmed));
         });
-        let member = &mut self.members[id];
+        let (member, keys) = (&mut self.members[id], self.directory.keys_on(id));
         member.standing = Standing::Up;
         member.unsettled = true;
         info!(instance = member.name, keys, "instance is up");

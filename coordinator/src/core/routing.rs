@@ -250,7 +250,7 @@ impl Core {
             .size_after(key, action, old_size)
             .min(self.config.max_value_size);
         let entries = match old_size {
-            0 => size.div_ceil(self.config.entry_size).max(1) as u32,
+            0 => self.config.entries_for(size) as u32,
             _ => 0,
         };
         // In one transaction with the write that displaced the key, and whatever comes of that.
