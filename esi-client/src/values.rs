@@ -135,7 +135,8 @@ impl Client {
 
     /// Lists the keys that match a glob pattern such as `user:*`, in no particular order.
     ///
-    /// Every key that is there throughout the scan is given. Pages are fetched as they are needed.
+    /// Every key that is there throughout the scan is given, and may be given again if an instance
+    /// comes or goes meanwhile. Pages are fetched as they are needed.
     pub fn scan<P: AsRef<[u8]>>(
         &self,
         pattern: P,

@@ -118,9 +118,9 @@ impl Core {
                 }
                 answer = Answer::Number(0);
             }
-            Purpose::Scan => {
+            Purpose::Scan(lineup) => {
                 if let Answer::Keys(page) = &mut answer {
-                    self.continue_scan(member, page);
+                    self.continue_scan(member, lineup, page);
                 }
             }
             Purpose::Flush => {

@@ -7,7 +7,7 @@ use redistinto_proto::{link::to_instance::Kind, wire::Op};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Fingerprint,
+    Fingerprint, Lineup,
     sessions::{Ticket, rewind},
 };
 
@@ -39,7 +39,7 @@ pub enum Purpose {
     /// value, which no old file may then outlive.
     Bystander(Option<Fingerprint>),
     /// A page of a client's scan.
-    Scan,
+    Scan(Lineup),
     Flush,
     /// A drained value's copy.
     Move(Fingerprint),

@@ -121,7 +121,7 @@ impl Core {
         }
         member.standing = Standing::Down;
         self.absences.begin(id);
-        self.review_placement();
+        self.review_lineup();
         self.outdate_all(|member| member == id);
         self.abandon(id, link);
         self.leave_round(id, None);
@@ -193,7 +193,9 @@ impl Core {
         self.unpark();
     }
 
-    pub(super) fn review_placement(&mut self) {
+    /// A member has come or gone, or has begun or ceased to drain.
+    pub(super) fn review_lineup(&mut self) {
+        self.lineup = self.lineup.next();
         let live = self
             .members
             .iter()
@@ -231,7 +233,7 @@ impl Core {
         self.roster.members.retain(|_, member| *member != id);
         self.journal.roster(self.roster.clone());
         self.absences.end(id, &mut self.journal);
-        self.review_placement();
+        self.review_lineup();
         keys
     }
 

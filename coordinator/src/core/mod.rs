@@ -21,6 +21,7 @@ mod read_cache;
 mod rejoin;
 mod rounds;
 mod routing;
+mod scans;
 mod sessions;
 mod spanning;
 #[cfg(test)]
@@ -46,6 +47,7 @@ use self::{
     rejoin::Contests,
     rounds::Round,
     routing::Displaced,
+    scans::Lineup,
     sessions::Sessions,
 };
 pub use self::{
@@ -105,6 +107,7 @@ pub struct Core {
     fingerprinter: Fingerprinter,
     roster: Roster,
     members: Members,
+    lineup: Lineup,
     directory: Directory,
     dispatch: Dispatch,
     placement: Placement,
@@ -147,6 +150,7 @@ impl Core {
             scripts: Scripts::new(&config, saved.roster.epoch),
             budget,
             fingerprinter: Fingerprinter::new(saved.roster.hash_key),
+            lineup: Lineup::first(saved.roster.epoch),
             roster: saved.roster,
             members,
             directory: Directory::default(),

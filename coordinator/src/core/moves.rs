@@ -22,7 +22,7 @@ impl Core {
             )));
         }
         self.members[id].draining = true;
-        self.review_placement();
+        self.review_lineup();
         Ok(id)
     }
 
@@ -31,7 +31,7 @@ impl Core {
         self.thaw();
         if self.members.get(id).is_some() {
             self.members[id].draining = false;
-            self.review_placement();
+            self.review_lineup();
         }
     }
 

@@ -214,7 +214,7 @@ impl Core {
         member.unsettled = true;
         info!(instance = member.name, keys, "instance is up");
         self.settle(id);
-        self.review_placement();
+        self.review_lineup();
     }
 
     /// What a member missed is kept until the deletes that it caused are on the member's disk.

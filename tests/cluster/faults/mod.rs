@@ -3,6 +3,7 @@
 mod disks;
 mod drain;
 mod instances;
+mod scans;
 mod standbys;
 
 use crate::harness::{Cluster, Resp};

@@ -7,7 +7,11 @@ use std::{
     task::Wake,
 };
 
-use redistinto_proto::{Code, link::to_instance::Kind, wire::Record};
+use redistinto_proto::{
+    Code,
+    link::to_instance::Kind,
+    wire::{Page, Record},
+};
 
 use self::world::World;
 use super::*;
@@ -66,6 +70,41 @@ fn an_operation_wakes_the_dispatcher_which_wakes_its_link() {
     assert_eq!(woken(), [true, false, false]);
     assert!(world.core.poll_dispatch(&dispatcher).is_pending());
     assert_eq!(woken(), [true, true, false]);
+}
+
+#[test]
+fn a_scan_starts_with_a_draining_instance_and_starts_over_if_a_drain_begins_under_it() {
+    fn page(world: &mut World) -> Page {
+        world.settle();
+        let mut pages = Vec::new();
+        world.core.take(world.session, Waker::noop(), |delivery| {
+            if let Delivery::Answer(Answer::Keys(page)) = delivery {
+                pages.push(*page);
+            }
+        });
+        pages.pop().unwrap()
+    }
+    fn go_on(world: &mut World, cursor: u64) -> Page {
+        let (count, pattern) = (10, None);
+        let action = Action::Scan {
+            cursor,
+            count,
+            pattern,
+        };
+        world.submit_command(world.core.fingerprinter.command(b"", action));
+        page(world)
+    }
+    let mut world = World::new(Config::default());
+    world.run("set x 1; set y 2");
+    world.submit("scan");
+    world.core.begin_drain("b").unwrap();
+    let mut pages = vec![page(&mut world)];
+    for last in 0..2 {
+        pages.push(go_on(&mut world, pages[last].cursor));
+    }
+    let keys = Vec::from_iter(pages.iter().map(|page| page.keys.concat()));
+    assert_eq!(keys, [b"x", b"y", b"x"]);
+    assert_eq!(pages[2].cursor, 0);
 }
 
 #[test]

@@ -235,9 +235,9 @@ impl World {
                 b"set" => Action::Set(words[2], SetOptions::default()),
                 b"del" => Action::Delete,
                 b"incr" => Action::Increment(1),
-                b"keys" => Action::Scan {
+                b"keys" | b"scan" => Action::Scan {
                     cursor: 0,
-                    count: u64::MAX,
+                    count: if words[0] == b"keys" { u64::MAX } else { 10 },
                     pattern: None,
                 },
                 b"flush" => Action::Flush,
@@ -248,9 +248,13 @@ impl World {
                 .fingerprinter
                 .command(words.get(1).unwrap_or(&&[][..]), action);
             command.track = words[0] == b"track";
-            self.core.begin(self.session, &[command], now());
-            self.core.submit(self.session, &[command]);
+            self.submit_command(command);
         }
+    }
+
+    pub fn submit_command(&mut self, command: Command) {
+        self.core.begin(self.session, &[command], now());
+        self.core.submit(self.session, &[command]);
     }
 
     /// What the session gets once all has settled.
