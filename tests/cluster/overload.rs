@@ -1,6 +1,6 @@
 //! Limits refuse quickly, and greedy clients cost only themselves.
 
-use std::{fs, net::TcpStream, time::Duration};
+use std::{fs, io, net::TcpStream, time::Duration};
 
 use futures_util::{StreamExt, future::join_all, stream};
 use redistinto_client::{Code, Error, Target};
@@ -10,7 +10,7 @@ use redistinto_proto::{
 };
 use tonic::transport::Endpoint;
 
-use crate::harness::{Cluster, Resp, skip, wait_until};
+use crate::harness::{Cluster, PATIENCE, Resp, skip, wait_until};
 
 const LARGE: usize = 8 << 20;
 const MEMORY_LIMIT: u64 = 512 << 20;
@@ -63,13 +63,33 @@ fn connections_and_watches_are_refused_beyond_their_limits() {
     wait_until("room", || {
         Resp::connect(cluster.resp).run("PING") == "+PONG"
     });
+}
 
-    let idle = Vec::from_iter((0..8).map(|_| TcpStream::connect(cluster.grpc).unwrap()));
+#[test]
+fn a_full_grpc_port_refuses_clients_and_admits_instances() {
+    let mut cluster = Cluster::start("--max-connections 8", &[]);
+    let mut idle = Vec::new();
+    wait_until("the port to be full", || {
+        idle.push(TcpStream::connect(cluster.grpc).unwrap());
+        cluster.run("admin instances").code != Some(0)
+    });
+    // These take the place of any command's connection that was slow to end.
+    idle.extend((0..8).map(|_| TcpStream::connect(cluster.grpc).unwrap()));
+    cluster.spawn_instance("a", "");
+    let mut connection = Resp::connect(cluster.resp);
+    wait_until("the instance", || connection.run("SET k v") == "+OK");
     cluster
-        .run("set k v")
-        .failed(3, &["busy", "--max-connections"]);
+        .run("get k")
+        .failed(1, &["busy", "--max-connections"]);
+
+    // A later connection beyond the cap is closed, and the instance's are not.
+    let mut surplus = TcpStream::connect(cluster.grpc).unwrap();
+    surplus.set_read_timeout(Some(PATIENCE)).unwrap();
+    io::copy(&mut surplus, &mut io::sink()).unwrap();
+    assert_eq!(connection.run("GET k"), "$v");
+    assert!(!cluster.coordinator.stderr().contains("instance is down"));
     drop(idle);
-    wait_until("room", || cluster.run("set k v").code == Some(0));
+    wait_until("room", || cluster.run("get k").code == Some(0));
 }
 
 #[tokio::test]

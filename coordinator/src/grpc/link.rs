@@ -1,6 +1,6 @@
 //! The instances' streams.
 
-use std::{net::SocketAddr, sync::Arc, time::Instant};
+use std::{sync::Arc, time::Instant};
 
 use futures_util::{StreamExt, stream};
 use redistinto_proto::{
@@ -13,7 +13,7 @@ use redistinto_proto::{
 use tokio::time::sleep;
 use tonic::{Request, Response, Streaming};
 
-use super::{Replies, Reply, first};
+use super::{Caller, Replies, Reply, first};
 use crate::{
     cluster::{Cluster, stopped},
     core::{Departure, TICK},
@@ -33,8 +33,8 @@ impl Link for Node {
         let cluster = self.cluster()?;
         let address = request
             .extensions()
-            .get::<SocketAddr>()
-            .map(ToString::to_string);
+            .get::<Caller>()
+            .map(|caller| caller.address.to_string());
         let mut incoming = request.into_inner();
         let Some(from_instance::Kind::Hello(hello)) = first(&mut incoming, &cluster).await?.kind
         else {

@@ -10,7 +10,7 @@ use std::{convert::Infallible, net::SocketAddr, pin::Pin, sync::Arc, time::Durat
 
 use futures_util::{Stream, stream};
 use redistinto_proto::{
-    DESCRIPTORS, dial,
+    Code, DESCRIPTORS, dial,
     link::link_server::LinkServer,
     v1::{
         self,
@@ -32,16 +32,14 @@ use self::metering::Metered;
 use crate::{
     access::Role,
     cluster::Cluster,
-    listener::{Listener, Protocol, Socket},
+    listener::{Listener, Probation, Protocol, Socket},
     server::Node,
 };
 
 pub const PROTOCOL: Protocol = Protocol {
     option: "--listen",
     alpn: Some(b"h2"),
-    // HTTP/2: empty SETTINGS, then GOAWAY with ENHANCE_YOUR_CALM and the reason.
-    refusal: b"\0\0\0\x04\0\0\0\0\0\
-        \0\0\x23\x07\0\0\0\0\0\0\0\0\0\0\0\0\x0bbusy: see --max-connections",
+    refusal: None,
 };
 
 /// What a call may send ahead of being read. The budget cannot count that, so it is kept small.
@@ -60,11 +58,21 @@ const SERVICES: [&str; 4] = [
 type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
 
-impl Connected for Socket {
-    type ConnectInfo = SocketAddr;
+/// What a call knows of its connection.
+#[derive(Clone)]
+pub struct Caller {
+    address: SocketAddr,
+    probation: Option<Probation>,
+}
 
-    fn connect_info(&self) -> SocketAddr {
-        self.peer
+impl Connected for Socket {
+    type ConnectInfo = Caller;
+
+    fn connect_info(&self) -> Caller {
+        Caller {
+            address: self.peer,
+            probation: self.probation(),
+        }
     }
 }
 
@@ -119,6 +127,14 @@ fn guard(
             .get("authorization")
             .map(|value| value.as_bytes());
         config.access.permit_header(header, needed)?;
+        let caller = request.extensions().get::<Caller>();
+        match caller.and_then(|caller| caller.probation.as_ref()) {
+            Some(probation) if needed == Role::Instance => probation.pass(),
+            Some(_) => Err(Code::Busy.error(
+                "the coordinator has too many connections; close some, or raise --max-connections",
+            ))?,
+            None => {}
+        }
         Ok(request)
     }
 }
@@ -154,6 +170,5 @@ async fn first<T>(stream: &mut tonic::Streaming<T>, cluster: &Arc<Cluster>) -> R
     let message = tokio::time::timeout(patience, stream.message())
         .await
         .unwrap_or(Ok(None))?;
-    Ok(message
-        .ok_or_else(|| redistinto_proto::Code::Syntax.error("the stream has no first message"))?)
+    Ok(message.ok_or_else(|| Code::Syntax.error("the stream has no first message"))?)
 }

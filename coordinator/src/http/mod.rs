@@ -34,7 +34,9 @@ use crate::{
 pub const PROTOCOL: Protocol = Protocol {
     option: "--http-listen",
     alpn: Some(b"http/1.1"),
-    refusal: b"HTTP/1.1 503 Service Unavailable\r\ncontent-length: 0\r\nconnection: close\r\n\r\n",
+    refusal: Some(
+        b"HTTP/1.1 503 Service Unavailable\r\ncontent-length: 0\r\nconnection: close\r\n\r\n",
+    ),
 };
 
 /// How long a client has to send a request's head, and then again its body.

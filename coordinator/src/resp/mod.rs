@@ -26,7 +26,7 @@ use crate::{
 pub const PROTOCOL: Protocol = Protocol {
     option: "--resp-listen",
     alpn: None,
-    refusal: b"-ERR max number of clients reached (busy: see --max-connections)\r\n",
+    refusal: Some(b"-ERR max number of clients reached (busy: see --max-connections)\r\n"),
 };
 
 pub async fn serve(mut listener: Listener, node: Node) {

@@ -25,7 +25,7 @@ pub use resp::{Reply, Resp};
 pub use sandbox::Sandbox;
 
 /// Only a hang takes this long, even on a busy machine.
-const PATIENCE: Duration = Duration::from_secs(90);
+pub const PATIENCE: Duration = Duration::from_secs(90);
 
 /// Polls until `probe` gives something.
 #[track_caller]

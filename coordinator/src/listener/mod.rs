@@ -1,22 +1,16 @@
 //! Accepting connections on any port: the cap on their number, TLS, and surviving errors.
 
-use std::{
-    io,
-    net::SocketAddr,
-    path::Path,
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll},
-    time::Duration,
-};
+mod socket;
+
+use std::{io, net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use redistinto_proto::{Code, Error};
 use rustix::net::sockopt;
 use tokio::{
-    io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf},
+    io::AsyncWriteExt,
     net::{TcpListener, TcpSocket, TcpStream},
-    sync::{OwnedSemaphorePermit, Semaphore},
+    sync::Semaphore,
     time::{Instant, sleep_until, timeout},
 };
 use tokio_rustls::{
@@ -26,11 +20,11 @@ use tokio_rustls::{
         crypto::ring,
         pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     },
-    server::TlsStream,
 };
 use tokio_util::either::Either;
 use tracing::{debug, warn};
 
+pub use self::socket::{Probation, Socket};
 use crate::Config;
 
 const BACKLOG: u32 = 4096;
@@ -38,35 +32,30 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
-/// How many connections beyond the cap can be in the course of being told so.
-const MAX_REFUSALS: usize = 64;
+/// How many connections there can be beyond the cap: two for each instance, and some that are in
+/// the course of being refused.
+const MAX_SURPLUS: usize = 2 * 256 + 64;
 
 /// What differs between the ports.
 pub struct Protocol {
     /// The option that gives its address.
     pub option: &'static str,
     pub alpn: Option<&'static [u8]>,
-    /// What a connection beyond the cap is sent before it is closed.
-    pub refusal: &'static [u8],
+    /// What a connection beyond the cap is sent before it is closed. Without this, it is accepted
+    /// on [`Probation`].
+    pub refusal: Option<&'static [u8]>,
 }
 
 pub struct Listener {
     socket: TcpListener,
     pub address: SocketAddr,
-    refusal: &'static [u8],
+    refusal: Option<&'static [u8]>,
     tls: Option<TlsAcceptor>,
     permits: Arc<Semaphore>,
-    refusals: Arc<Semaphore>,
+    surplus: Arc<Semaphore>,
     opening: FuturesUnordered<BoxFuture<'static, Option<Socket>>>,
     retry_at: Option<Instant>,
     warned_at: Option<Instant>,
-}
-
-/// An accepted connection, which counts against the cap until it is dropped.
-pub struct Socket {
-    stream: Either<TcpStream, Box<TlsStream<TcpStream>>>,
-    pub peer: SocketAddr,
-    _permit: OwnedSemaphorePermit,
 }
 
 impl Listener {
@@ -106,7 +95,7 @@ impl Listener {
                 .map(|(cert, key)| acceptor(cert, key, protocol.alpn))
                 .transpose()?,
             permits: Arc::new(Semaphore::new(config.limits.max_connections)),
-            refusals: Arc::new(Semaphore::new(MAX_REFUSALS)),
+            surplus: Arc::new(Semaphore::new(MAX_SURPLUS)),
             opening: FuturesUnordered::new(),
             retry_at: None,
             warned_at: None,
@@ -141,26 +130,22 @@ impl Listener {
 
     fn open(&mut self, stream: TcpStream, peer: SocketAddr) {
         let admitted = self.permits.clone().try_acquire_owned().ok();
-        let refusal = admitted.is_none().then_some(self.refusal);
-        if refusal.is_some() {
+        let is_surplus = admitted.is_none();
+        if is_surplus {
             self.warn("refusing connections beyond --max-connections");
         }
-        let Some(permit) = admitted.or_else(|| self.refusals.clone().try_acquire_owned().ok())
+        let Some(permit) = admitted.or_else(|| self.surplus.clone().try_acquire_owned().ok())
         else {
             return;
         };
-        let tls = self.tls.clone();
+        let (tls, refusal) = (self.tls.clone(), self.refusal.filter(|_| is_surplus));
         let opening = async move {
             stream.set_nodelay(true)?;
             let stream = match tls {
                 Some(tls) => Either::Right(Box::new(tls.accept(stream).await?)),
                 None => Either::Left(stream),
             };
-            let mut socket = Socket {
-                stream,
-                peer,
-                _permit: permit,
-            };
+            let mut socket = Socket::new(stream, peer, permit, is_surplus && refusal.is_none());
             let Some(refusal) = refusal else {
                 return Ok(Some(socket));
             };
@@ -220,61 +205,4 @@ fn acceptor(cert: &Path, key: &Path, alpn: Option<&[u8]>) -> Result<TlsAcceptor,
         .map_err(|error| unusable("--tls-cert", cert, &error))?;
     config.alpn_protocols = alpn.into_iter().map(Vec::from).collect();
     Ok(Arc::new(config).into())
-}
-
-impl Socket {
-    /// Closes so that the peer gets what was written: unread input would reset the connection.
-    pub async fn close(mut self) {
-        let _ = timeout(Duration::from_secs(1), async {
-            self.shutdown().await?;
-            tokio::io::copy(&mut self, &mut tokio::io::sink()).await
-        })
-        .await;
-    }
-}
-
-impl AsyncRead for Socket {
-    #[inline]
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buffer)
-    }
-}
-
-impl AsyncWrite for Socket {
-    #[inline]
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(cx, bytes)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        slices: &[io::IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        match &mut self.stream {
-            Either::Left(plain) => Pin::new(plain).poll_write_vectored(cx, slices),
-            Either::Right(tls) => Pin::new(tls).poll_write_vectored(cx, slices),
-        }
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    #[inline]
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
-    }
 }
