@@ -115,3 +115,26 @@ fn without_etcd_nobody_leads_and_nothing_is_lost() {
     assert_nothing_old_returned(&cluster);
     assert_eq!(redis(&cluster, "DBSIZE"), ":5");
 }
+
+#[test]
+fn etcd_is_reached_over_tls_only_if_its_certificate_is_trusted() {
+    let Some(etcd) = Etcd::start_with_tls() else {
+        return;
+    };
+    let trust = format!("--etcd-ca {}", etcd.certificate().display());
+    let mut cluster = filled(&etcd, &trust);
+    cluster.coordinator.stop().ok();
+    cluster.follow_leader();
+    cluster.wait_for_instances();
+    assert_eq!(redis(&cluster, "GET kept"), "$old");
+
+    let other = rcgen::generate_simple_self_signed(["other.test".into()]).unwrap();
+    cluster.sandbox.write("other.pem", other.cert.pem());
+    let stand = format!("coordinator --listen 127.0.0.1:0 --etcd {}", etcd.url);
+    cluster.sandbox.run(&stand).failed(2, &["--etcd-ca"]);
+    let doubting = format!("{stand} --etcd-ca other.pem");
+    let doubting = cluster.sandbox.spawn(&doubting);
+    doubting.wait_for_log("cannot stand for election");
+    let log = doubting.stderr();
+    assert!(log.contains("certificate"), "{log}");
+}
