@@ -91,11 +91,16 @@ fn scalar(value: Value) -> Option<String> {
 }
 
 fn unknown(name: &str, options: &BTreeSet<String>) -> String {
-    let likeness = |option: &&String| strsim::jaro_winkler(&name.to_lowercase(), option);
+    let name = name.to_lowercase();
+    // The first measure finds a name that was cut short, and the second a slip of the finger.
+    let likeness = |option: &&String| {
+        let (start, whole) = (strsim::jaro_winkler, strsim::normalized_damerau_levenshtein);
+        (2.0 * start(&name, option) + whole(&name, option)) / 3.0
+    };
     let closest = options
         .iter()
         .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-    match closest.filter(|option| likeness(option) > 0.8) {
+    match closest.filter(|option| likeness(option) > 0.7) {
         Some(option) => format!("is an unknown option; did you mean '{option}'?"),
         None => "is an unknown option; `redistinto up --help` lists most of them".into(),
     }
@@ -123,6 +128,28 @@ mod tests {
             text,
             &["entry-size", "blocked-keys"].map(String::from).into(),
         )
+    }
+
+    #[test]
+    fn the_option_that_was_meant_is_suggested() {
+        let options = [
+            "entries",
+            "entry-size",
+            "dump-interval",
+            "dump-mode",
+            "name",
+        ];
+        let options = options.map(String::from).into();
+        for (typed, meant) in [
+            ("entrys", "'entries'"),
+            ("entry-sz", "'entry-size'"),
+            ("dump-int", "'dump-interval'"),
+            ("NAEM", "'name'"),
+            ("colour", "--help"),
+        ] {
+            let advice = unknown(typed, &options);
+            assert!(advice.contains(meant), "{typed} {advice}");
+        }
     }
 
     #[test]
