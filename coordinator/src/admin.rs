@@ -18,7 +18,7 @@ impl Cluster {
 
     pub async fn dump(self: &Arc<Self>) -> Result<v1::DumpReport, Error> {
         let all = self.instances().instances.into_iter();
-        let (live, down): (Vec<_>, Vec<_>) = all.partition(|instance| instance.state == "up");
+        let (live, down): (Vec<_>, Vec<_>) = all.partition(|instance| instance.is_up());
         if live.is_empty() {
             return Err(crate::core::no_instances());
         }

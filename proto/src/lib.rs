@@ -34,6 +34,13 @@ pub const SCRIPT_WINDOW_STATEMENTS: usize = 4096;
 /// The most bytes of keys and values among them, unless there is only one.
 pub const SCRIPT_WINDOW_BYTES: usize = 4 << 20;
 
+impl v1::Instance {
+    /// Whether it serves.
+    pub fn is_up(&self) -> bool {
+        self.state == "up"
+    }
+}
+
 /// Refuses a name that an instance cannot have.
 pub fn check_instance_name(name: &str) -> Result<(), Error> {
     if !(1..=64).contains(&name.len()) || name.contains(char::is_control) {

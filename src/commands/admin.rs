@@ -64,10 +64,7 @@ async fn dump(admin: &Admin) -> Result<v1::DumpReport, Failure> {
             let Ok(list) = admin.instances().await else {
                 continue;
             };
-            let live = list
-                .instances
-                .iter()
-                .filter(|instance| instance.state == "up");
+            let live = list.instances.iter().filter(|instance| instance.is_up());
             let left: u64 = live.filter_map(|i| Some(i.usage.as_ref()?.undumped)).sum();
             most = left.max(most);
             bar.set_length(most);

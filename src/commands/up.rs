@@ -332,7 +332,7 @@ async fn all_up(target: Target, names: &[String], patience: Duration) -> Result<
     };
     loop {
         let listed = client.admin().instances().await?.instances;
-        let is_up = |name: &String| listed.iter().any(|i| i.name == *name && i.state == "up");
+        let is_up = |name: &String| listed.iter().any(|i| i.name == *name && i.is_up());
         if names.iter().all(is_up) {
             return Ok(client);
         }

@@ -39,7 +39,7 @@ fn draw(map: &v1::ClusterMap, width: usize) -> String {
             continue;
         };
         text += &heading(instance);
-        if instance.state == "up" {
+        if instance.is_up() {
             let entries = drawn_entries(map, instance);
             if entries < instance.entries {
                 text += &strip(map, instance);

@@ -28,7 +28,7 @@ type Figure = fn(&v1::Instance, &v1::Usage) -> u64;
 
 #[rustfmt::skip]
 const PER_INSTANCE: [Row<Figure>; 12] = [
-    ("instance_up", Gauge, "Whether the instance serves", |i, _| (i.state == "up").into()),
+    ("instance_up", Gauge, "Whether the instance serves", |i, _| i.is_up().into()),
     ("instance_entries", Gauge, "Entries in its store", |i, _| i.entries),
     ("instance_free_entries", Gauge, "Entries that no value takes", |_, u| u.free_entries),
     ("instance_holes", Gauge, "Runs that the free entries form", |_, u| u.free_runs),

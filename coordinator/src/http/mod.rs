@@ -96,7 +96,7 @@ async fn readiness(State(node): State<Node>) -> (StatusCode, &'static str) {
     let core = cluster.core();
     let cause = if !core.is_serving(Instant::now()) {
         "waiting for instances\n"
-    } else if core.instances().iter().all(|one| one.state != "up") {
+    } else if !core.instances().iter().any(|one| one.is_up()) {
         "no instance is up\n"
     } else {
         return (StatusCode::OK, "ready\n");

@@ -147,7 +147,7 @@ pub fn info(words: &[&[u8]], node: &Node, cluster: &Cluster) -> (String, bool) {
 
 /// The bytes in the live instances' entries.
 fn capacity(instances: &[v1::Instance]) -> u64 {
-    let live = instances.iter().filter(|instance| instance.state == "up");
+    let live = instances.iter().filter(|instance| instance.is_up());
     live.map(|live| live.entries * live.entry_size).sum()
 }
 
@@ -162,10 +162,7 @@ fn sections(node: &Node, cluster: &Cluster) -> Vec<Section> {
     let core = cluster.core();
     let ((counters, cache), instances) = (core.counters(), core.instances());
     let (scripts, blocked, locks) = core.scripts.sizes();
-    let up = instances
-        .iter()
-        .filter(|instance| instance.state == "up")
-        .count() as u64;
+    let up = instances.iter().filter(|instance| instance.is_up()).count() as u64;
     let total = |figure: fn(v1::Usage) -> u64| -> u64 {
         instances
             .iter()
