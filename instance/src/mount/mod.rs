@@ -100,9 +100,7 @@ impl Mount {
         for leftover in Listing::of(&staging)?.names() {
             files::remove(&staging.join(as_path(leftover)))?;
         }
-        let names = Names {
-            folds_case: folds_case(&staging)?,
-        };
+        let names = Names::probe(&staging)?;
         let mount = Self {
             attributes: AttributeLog::open(private.join("attributes"), staging.join("attributes")),
             paths: Paths {
@@ -202,12 +200,4 @@ fn lock(root: &Path, path: &Path) -> Result<File, Error> {
         ))),
         Err(cause) => Err(failed("lock", path)(io::Error::from(cause))),
     }
-}
-
-fn folds_case(staging: &Path) -> Result<bool, Error> {
-    let probe = staging.join("probe");
-    files::write(&probe, b"")?;
-    let folds = files::occupant(&staging.join("PROBE"))? != Occupant::Nothing;
-    files::remove(&probe)?;
-    Ok(folds)
 }

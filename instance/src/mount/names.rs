@@ -7,13 +7,19 @@
 use std::{borrow::Cow, ffi::OsStr, os::unix::ffi::OsStrExt, path::Path};
 
 use percent_encoding::{percent_decode, percent_encode_byte};
+use redistinto_proto::Error;
 use sha2::{Digest, Sha256};
 
-use super::PRIVATE_FOLDER;
+use super::{
+    PRIVATE_FOLDER,
+    files::{self, Occupant},
+};
 
 const ESCAPED: &[u8] = b"%%";
 const HASHED: &[u8] = b"%%#";
 const LONGEST_NAME: usize = 255;
+/// What the file systems of Windows refuse in a name, as on a memory stick or a network share.
+const RESERVED: &str = r#""*:<>?\|"#;
 
 /// Stands for a key where its length will not do. Nobody can find two keys that share one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -38,9 +44,35 @@ pub(super) enum Named<'a> {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Names {
     pub(super) folds_case: bool,
+    refuses_reserved: bool,
 }
 
 impl Names {
+    /// Finds the rules by trying names in an empty folder.
+    pub(super) fn probe(folder: &Path) -> Result<Self, Error> {
+        let (plain, reserved) = (folder.join("probe"), folder.join(RESERVED));
+        files::write(&plain, b"")?;
+        let names = Self {
+            folds_case: files::occupant(&folder.join("PROBE"))? != Occupant::Nothing,
+            refuses_reserved: files::rename(&plain, &reserved).is_err(),
+        };
+        files::remove(if names.refuses_reserved {
+            &plain
+        } else {
+            &reserved
+        })?;
+        Ok(names)
+    }
+
+    fn of_any_file_system() -> impl Iterator<Item = Self> {
+        [false, true].into_iter().flat_map(|folds_case| {
+            [false, true].map(|refuses_reserved| Self {
+                folds_case,
+                refuses_reserved,
+            })
+        })
+    }
+
     /// The name of the file of `key`, unless a folder or a link has that name.
     pub(super) fn usual(self, key: &[u8]) -> Cow<'_, [u8]> {
         if self.is_safe(key) {
@@ -55,7 +87,7 @@ impl Names {
         let mut name = ESCAPED.to_vec();
         for &byte in key {
             let plain = byte.is_ascii_alphanumeric() || b"-_:".contains(&byte);
-            if plain && !(self.folds_case && byte.is_ascii_uppercase()) {
+            if plain && self.keeps(byte.into()) {
                 name.push(byte);
             } else {
                 name.extend(percent_encode_byte(byte).bytes());
@@ -72,13 +104,18 @@ impl Names {
         let Ok(text) = str::from_utf8(key) else {
             return false;
         };
-        // File systems that fold case may also normalise Unicode and drop a final dot or space.
-        let ambiguous = |c: char| c.is_ascii_uppercase() || !c.is_ascii();
         !(matches!(text, "" | "." | ".." | PRIVATE_FOLDER)
             || key.len() > LONGEST_NAME
             || key.starts_with(ESCAPED)
-            || text.contains(|c: char| c == '/' || c.is_control())
-            || self.folds_case && (text.contains(ambiguous) || text.ends_with(['.', ' '])))
+            || text.contains(|c: char| c == '/' || c.is_control() || !self.keeps(c))
+            || self.folds_case && text.ends_with(['.', ' ']))
+    }
+
+    /// Whether the file system takes a character, and tells it from all others. One that folds case
+    /// may also normalise Unicode, and drop a final dot or space.
+    fn keeps(self, c: char) -> bool {
+        !(self.folds_case && (c.is_ascii_uppercase() || !c.is_ascii())
+            || self.refuses_reserved && RESERVED.contains(c))
     }
 }
 
@@ -103,11 +140,8 @@ pub(super) fn parse(name: &[u8]) -> Named<'_> {
     let decoded = name
         .strip_prefix(ESCAPED)
         .map(|rest| Cow::from(percent_decode(rest)));
-    let ours = |key: &Cow<'_, [u8]>| {
-        [false, true]
-            .iter()
-            .any(|&folds_case| Names { folds_case }.escaped(key) == name)
-    };
+    let ours =
+        |key: &Cow<'_, [u8]>| Names::of_any_file_system().any(|any| any.escaped(key) == name);
     Named::Key(decoded.filter(ours).unwrap_or(name.into()))
 }
 
@@ -123,8 +157,12 @@ mod tests {
 
     #[test]
     fn names_are_as_documented() {
-        let name = |folds_case, key: &str| {
-            String::from_utf8(Names { folds_case }.usual(key.as_bytes()).into()).unwrap()
+        let name = |strict, key: &str| {
+            let names = Names {
+                folds_case: strict,
+                refuses_reserved: strict,
+            };
+            String::from_utf8(names.usual(key.as_bytes()).into()).unwrap()
         };
         for safe in ["a:b", "100%", "%2F", "-x.tmp", ".hidden", "Año 1"] {
             assert_eq!(name(false, safe), safe);
@@ -133,22 +171,24 @@ mod tests {
         assert_eq!(name(false, ""), "%%");
         assert_eq!(name(false, "%%"), "%%%25%25");
         assert_eq!(name(true, "Ab"), "%%%41b");
+        assert_eq!(name(true, "a:b?"), "%%a%3Ab%3F");
         assert!(is_hashed(name(false, &"🦀".repeat(250)).as_bytes()));
     }
 
     #[test]
     fn no_two_keys_share_a_name_and_each_name_gives_its_key_back() {
         let mut random = fastrand::Rng::with_seed(1);
-        for folds_case in [false, true] {
-            let (names, mut taken) = (Names { folds_case }, HashMap::new());
-            for _ in 0..20_000 {
+        for names in Names::of_any_file_system() {
+            let mut taken = HashMap::new();
+            for _ in 0..10_000 {
                 let key: Vec<u8> = (0..random.usize(..6))
-                    .map(|_| *random.choice(b"%%%2Ff/.#aA\0\xff").unwrap())
+                    .map(|_| *random.choice(b"%%%2Ff/.#:*3aA\0\xff").unwrap())
                     .collect();
                 for name in [names.usual(&key).into_owned(), names.escaped(&key)] {
                     assert!(!name.contains(&b'/') && !name.contains(&0));
+                    assert!(!names.refuses_reserved || !name.iter().any(|c| b":*".contains(c)));
                     assert_eq!(parse(&name), Named::Key(key.as_slice().into()));
-                    let seen_as = if folds_case {
+                    let seen_as = if names.folds_case {
                         name.to_ascii_lowercase()
                     } else {
                         name
