@@ -102,12 +102,20 @@ impl Drain {
                     .freeze(self.source, &mut page.keys, SLICE_BYTES);
                 self.move_slice(slice).await?;
                 cluster.core().thaw();
+                // The clients that waited have their turn while this is on its way.
+                self.session.ask(self.source, b"", Action::Count);
+                self.session.answer().await?;
             }
             cursor = page.cursor;
             if cursor == 0 {
                 self.session.ask(self.source, b"", Action::Settle);
                 self.session.answer().await?;
-                if let Some(attachment) = cluster.core().dismiss_if_empty(self.source) {
+                let withdrawn = cluster.core().withdraw_if_empty(self.source);
+                if let Some(attachment) = withdrawn {
+                    // A dump is answered after all that clients asked before it, dumps included.
+                    self.session.ask(self.source, b"", Action::Dump);
+                    let _ = self.session.answer().await;
+                    cluster.core().dismiss(attachment);
                     return Ok(attachment);
                 }
             }
@@ -168,7 +176,7 @@ impl Drain {
                 }
             }
             for (mut parcel, target) in sent {
-                if self.session.answer().await.is_ok() {
+                if self.session.answer().await == Ok(Answer::Number(1)) {
                     copies.push((parcel.key, target));
                 } else {
                     parcel.refused.push(target);

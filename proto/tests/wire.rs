@@ -26,6 +26,7 @@ fn every_action_round_trips() {
     #[rustfmt::skip]
     let ops = [
         Get, Peek, Exists, Touch, Length, Range(i64::MIN, -1), Deadline, Set(b"v", options),
+        Set(b"", SetOptions { condition: Condition::IfRoom, ..SetOptions::default() }),
         Set(b"", SetOptions::default()), Delete, Take, GetAndExpire(Expiry::Keep), Append(b"\0"),
         SetRange(300, b"x"), Increment(i64::MAX), IncrementFloat(b"1.5"), Expire(9, only), Persist,
         Store, Stamp, scan(None), scan(Some(b"")), Count, Flush, Dump, Map(b"m"), Settle,

@@ -131,6 +131,7 @@ impl Core {
             Purpose::Move(key) => self.was_copied(member, key, &answer, effect),
             Purpose::Inventory => return self.take_inventory(member, answer),
             Purpose::Stamp(contest) => return self.take_stamp(contest, member, &answer),
+            Purpose::Secure(contest) => return self.was_secured(contest, member, &answer),
             Purpose::Purge => return self.was_purged(member, answer),
             Purpose::Settle => return self.has_settled(member, answer),
         }

@@ -86,6 +86,8 @@ pub enum Flag {
     Written = 2,
     /// Its instance is returning and has not listed it yet.
     Unconfirmed = 4,
+    /// A drain has copied it here, and the copy is not known to be on disk yet.
+    Copied = 8,
 }
 
 impl Slot {

@@ -47,6 +47,8 @@ pub enum Purpose {
     Inventory,
     /// One side of a contest between two copies of a key.
     Stamp(u64),
+    /// The STORE of a contested copy that had no file.
+    Secure(u64),
     /// The end of all that a returning instance has.
     Purge,
     Settle,

@@ -26,6 +26,8 @@ pub enum Standing {
     /// It is giving up all its values.
     Purging,
     Up,
+    /// It is drained, and only finishes what it was asked.
+    Leaving,
 }
 
 pub struct Member {

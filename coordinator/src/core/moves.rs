@@ -4,10 +4,15 @@ use bytes::Bytes;
 use redistinto_proto::{
     Code, Error,
     link::to_instance::Kind,
-    wire::{Action, Answer, Effect, Expiry, Op, SetOptions, Value},
+    wire::{Action, Answer, Condition, Effect, Expiry, Op, SetOptions, Value},
 };
 
-use super::{Core, Departure, Fingerprint, MemberId, SessionId, directory::Flag, link::Purpose};
+use super::{
+    Core, Departure, Fingerprint, MemberId, SessionId,
+    directory::{Flag, Slot},
+    link::Purpose,
+    members::Standing,
+};
 
 impl Core {
     /// Stops placing new keys on an instance.
@@ -60,8 +65,8 @@ impl Core {
         self.unpark();
     }
 
-    /// Copies a frozen key's value to the emptiest instance that has room and has not `refused` it. Once the
-    /// copy is there, the directory points to it.
+    /// Copies a frozen key's value to the emptiest instance that has room and has not `refused` it.
+    /// The answer is 1 if the copy is there, and the directory then points to it.
     pub fn copy(
         &mut self,
         session: SessionId,
@@ -76,6 +81,7 @@ impl Core {
         // Counted at once, so that one slice spreads out. The next answer corrects it.
         self.members[target].usage.free_entries -= entries;
         let options = SetOptions {
+            condition: Condition::IfRoom,
             expiry: value.deadline.map_or(Expiry::Never, Expiry::At),
             pin: value.pinned,
             ..SetOptions::default()
@@ -98,8 +104,8 @@ impl Core {
         answer: &Answer,
         effect: Effect,
     ) {
-        if let (Answer::Number(_), Some(size)) = (answer, effect.size) {
-            self.point_to(target, key, size);
+        if let (Answer::Number(1), Some(size)) = (answer, effect.size) {
+            self.point_to(target, key, size).set(Flag::Copied, true);
         }
     }
 
@@ -111,29 +117,43 @@ impl Core {
         {
             self.point_to(keeper, key, slot.size());
         }
+        self.directory
+            .update(key, |slot| slot.set(Flag::Copied, false));
         self.discard(loser, name);
     }
 
-    fn point_to(&mut self, member: MemberId, key: Fingerprint, size: u64) {
+    fn point_to(&mut self, member: MemberId, key: Fingerprint, size: u64) -> &mut Slot {
         // That instance may be down, and the cache holds no key of one that is.
         self.cache.remove(key);
         let slot = self.directory.place(key, member);
         slot.set_size(size);
         slot.set(Flag::Present, true);
         slot.set(Flag::Written, true);
+        slot
     }
 
-    /// Tells an instance to stop if it has no key left. Gives its attachment if so.
-    pub fn dismiss_if_empty(&mut self, id: MemberId) -> Option<u64> {
+    /// Takes an instance out of service if it has no key left. Gives its attachment if so.
+    pub fn withdraw_if_empty(&mut self, id: MemberId) -> Option<u64> {
+        if !self.members.get(id)?.is_up() {
+            return None;
+        }
         if self.members[id].usage.keys == 0 {
             self.directory.clear(id);
         }
         if self.directory.keys_on(id) > 0 {
             return None;
         }
-        let link = self.members.link(id)?;
-        link.send_control(Kind::Retire(true));
-        Some(link.attachment)
+        self.members[id].standing = Standing::Leaving;
+        self.review_lineup();
+        self.members.link(id).map(|link| link.attachment)
+    }
+
+    /// Tells an instance to stop, whatever it has yet to answer.
+    pub fn dismiss(&mut self, attachment: u64) {
+        let member = self.members.attached(attachment);
+        if let Some(link) = member.and_then(|id| self.members.link(id)) {
+            link.send_control(Kind::Retire(true));
+        }
     }
 
     pub fn is_attached(&self, attachment: u64) -> bool {

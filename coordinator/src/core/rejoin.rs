@@ -3,7 +3,7 @@
 
 use bytes::Bytes;
 use hashbrown::HashMap;
-use redistinto_proto::wire::{Action, Answer, Op};
+use redistinto_proto::wire::{Action, Answer, Op, UNDUMPED};
 use tracing::{error, info, warn};
 
 use super::{Core, MemberId, Missed, directory::Flag, link::Purpose, members::Standing};
@@ -106,6 +106,8 @@ impl Core {
             return old.slot.set(Flag::Unconfirmed, false);
         }
         match self.directory.get(key).filter(|slot| slot.member != member) {
+            // The drain removes one of the two once it knows whether its copy is on disk.
+            Some(slot) if slot.is(Flag::Copied) => return,
             Some(slot) if slot.is(Flag::Written) || slot.is_being_written() => {
                 return self.discard(member, &name);
             }
@@ -157,13 +159,28 @@ impl Core {
     }
 
     pub(super) fn take_stamp(&mut self, id: u64, from: MemberId, answer: &Answer) {
+        match (answer, self.contests.open.get(&id)) {
+            // The loser's file may be the only one, so a copy in memory is synced before it wins.
+            (Answer::Number(UNDUMPED), Some(contest)) => {
+                let name = contest.name.clone();
+                let store = Op::new(&name, Action::Store);
+                self.send(from, &store, Purpose::Secure(id), None);
+            }
+            (Answer::Number(stamp), _) => self.judge(id, from, Some(*stamp)),
+            _ => self.judge(id, from, None),
+        }
+    }
+
+    /// A copy that a failing disk refused is still the later write.
+    pub(super) fn was_secured(&mut self, id: u64, from: MemberId, answer: &Answer) {
+        let is_there = self.members.link(from).is_some() && *answer != Answer::Number(0);
+        self.judge(id, from, is_there.then_some(UNDUMPED));
+    }
+
+    /// Takes one side's stamp, and ends the contest if it has the other's.
+    fn judge(&mut self, id: u64, from: MemberId, stamp: Option<i64>) {
         let Some(mut contest) = self.contests.open.remove(&id) else {
             return;
-        };
-        let stamp = if let Answer::Number(stamp) = answer {
-            Some(*stamp)
-        } else {
-            None
         };
         let Some((first_from, first)) = contest.first.replace((from, stamp)) else {
             self.contests.open.insert(id, contest);

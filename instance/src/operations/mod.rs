@@ -229,10 +229,10 @@ fn stamp(shard: &Shard, key: Key<'_>, slot: Slot) -> i64 {
     let written = on_disk
         .then(|| shard.dumper.disk().paths().modified(key.bytes()))
         .flatten();
-    let since = written
-        .unwrap_or_else(SystemTime::now)
-        .duration_since(SystemTime::UNIX_EPOCH);
-    since.map_or(0, |time| time.as_micros() as i64)
+    written.map_or(wire::UNDUMPED, |time| {
+        let since = time.duration_since(SystemTime::UNIX_EPOCH);
+        since.map_or(0, |time| time.as_micros() as i64)
+    })
 }
 
 fn store(shard: &mut Shard, key: Key<'_>, now: Timestamp, outbox: &mut Outbox) -> Step {

@@ -100,6 +100,7 @@ impl Write<'_> {
             Condition::Always => true,
             Condition::IfMissing => old.is_none(),
             Condition::IfPresent => old.is_some(),
+            Condition::IfRoom => self.store.has_room_for(bytes.len()),
         };
         let reply = match old {
             _ if !options.return_old => Reply::number(applies),

@@ -176,6 +176,10 @@ async fn a_returning_instance_can_be_stamped_settled_and_set_aside() {
     );
 
     link.set("undumped", "value").await;
+    assert_eq!(
+        link.ask("undumped", Action::Stamp).await,
+        Answer::Number(redistinto_proto::wire::UNDUMPED)
+    );
     link.ask("outdated", Action::Delete).await;
     link.ask("", Action::Settle).await;
     assert_eq!((rig.file("outdated"), rig.file("undumped")), (None, None));

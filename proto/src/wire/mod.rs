@@ -12,5 +12,5 @@ mod op;
 mod packing;
 mod record;
 
-pub use op::{Action, Condition, ExpireIf, Expiry, Op, Ops, SetOptions};
+pub use op::{Action, Condition, ExpireIf, Expiry, Op, Ops, SetOptions, UNDUMPED};
 pub use record::{Answer, Effect, Page, Record, Records, Value, put_value};

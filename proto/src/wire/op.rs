@@ -3,6 +3,9 @@
 use super::packing::{Unpacker, put_bytes, put_number, put_signed};
 use crate::Error;
 
+/// The stamp of a value that has changed since its last dump. It is later than any other.
+pub const UNDUMPED: i64 = i64::MAX;
+
 /// One operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Op<'a> {
@@ -55,8 +58,8 @@ pub enum Action<'a> {
     /// file of a value that is gone. `Number` 1 if it had a value, else 0. A reference. It is
     /// deferred if it needs the disk. Every instance is asked, so it is cheap for an unknown key.
     Store,
-    /// When the value was last written, as nearly as is known: now if it has changed since its
-    /// last dump, else its file's time. `Number` of microseconds since 1970, or `Missing`.
+    /// When the value's file was written: `Number` of microseconds since 1970, [`UNDUMPED`] if the
+    /// value is newer than any file, or `Missing`.
     Stamp,
     /// A page of the keys that match a glob as Redis has them, all if absent: `Keys`. It looks at
     /// about `count` keys; cursors are below 2^44, and 0 is both start and end. `busy` if the page
@@ -110,6 +113,8 @@ pub enum Condition {
     IfMissing,
     /// XX.
     IfPresent,
+    /// Only if no other value is replaced for it.
+    IfRoom,
 }
 
 /// What becomes of a deadline.
@@ -289,19 +294,19 @@ impl<'a> Op<'a> {
 impl SetOptions {
     #[inline]
     fn pack(self, out: &mut Vec<u8>) {
-        let if_missing = self.condition == Condition::IfMissing;
-        let if_present = self.condition == Condition::IfPresent;
-        out.push(flags([if_missing, if_present, self.pin, self.return_old]));
+        let (low, high) = (self.condition as u8 & 1 != 0, self.condition as u8 & 2 != 0);
+        out.push(flags([low, high, self.pin, self.return_old]));
         self.expiry.pack(out);
     }
 
     #[inline]
     fn unpack(input: &mut Unpacker) -> Option<Self> {
-        let [if_missing, if_present, pin, return_old] = unflag(input.byte()?);
-        let condition = match (if_missing, if_present) {
-            (true, _) => Condition::IfMissing,
-            (_, true) => Condition::IfPresent,
-            _ => Condition::Always,
+        let [low, high, pin, return_old] = unflag(input.byte()?);
+        let condition = match (high, low) {
+            (false, false) => Condition::Always,
+            (false, true) => Condition::IfMissing,
+            (true, false) => Condition::IfPresent,
+            (true, true) => Condition::IfRoom,
         };
         let expiry = Expiry::unpack(input)?;
         Some(Self {

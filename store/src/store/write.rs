@@ -131,6 +131,19 @@ impl Store {
         (compaction, Ok(slot))
     }
 
+    /// Whether a new value of `size` bytes can be written with no other replaced, be it for the
+    /// value or for the headroom.
+    pub fn has_room_for(&self, size: usize) -> bool {
+        let spare = if self.victims.entries() > 0 {
+            self.headroom
+        } else {
+            0
+        };
+        u32::try_from(size).is_ok_and(|size| {
+            self.free.total() >= self.geometry.entries_for(size).saturating_add(spare)
+        })
+    }
+
     /// Adds a key that the store lacks if a free run fits it, replacing and moving nothing.
     pub fn load(&mut self, key: Key<'_>, value: Value<'_>) -> Option<Slot> {
         let run = self.free.best_fit(self.entries_for(key, value).ok()?)?;

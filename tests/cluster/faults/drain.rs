@@ -1,6 +1,7 @@
 //! Moving a live instance's keys to the others.
 
 use std::{
+    collections::BTreeSet,
     fs,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
@@ -120,4 +121,32 @@ fn a_drain_with_no_room_elsewhere_stops_with_nothing_lost() {
         cluster.json("admin instances")["instances"][0]["draining"],
         false
     );
+}
+
+#[test]
+fn a_drain_replaces_no_value_to_keep_the_headroom() {
+    let cluster = Cluster::start("--entries 100", &["--headroom 10"; 2]);
+    let sets = Vec::from_iter((0..100).map(|n| format!("SET {n} v")));
+    redis(&cluster, &sets.join("; "));
+    cluster.run("admin drain a").failed(1, &["no_space"]);
+    assert_eq!(redis(&cluster, "DBSIZE"), ":100");
+    assert_eq!(cluster.json("admin instances")["instances"][1]["keys"], 90);
+}
+
+#[test]
+fn commands_on_all_keys_go_on_between_the_slices_of_a_drain_and_through_its_end() {
+    const LARGE_KEYS: usize = 12;
+    let options = "--entries 64 --entry-size 2097152 --distribution ke";
+    let cluster = Cluster::start(options, &[NO_INTERVAL; 2]);
+    let mut client = Resp::connect(cluster.resp);
+    for n in 0..LARGE_KEYS {
+        client.run(&format!("SETRANGE a{n} 4000000 x"));
+    }
+    let (mut drain, mut counts) = (cluster.spawn("admin drain a"), BTreeSet::new());
+    while drain.is_running() {
+        assert_eq!(client.run("DBSIZE"), format!(":{LARGE_KEYS}"));
+        counts.insert(files(&cluster, "b"));
+    }
+    drain.finish().ok();
+    assert!(counts.len() > LARGE_KEYS / 3, "{counts:?}");
 }

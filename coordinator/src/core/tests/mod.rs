@@ -1,5 +1,6 @@
 //! The core against instances that the test plays, so that every race happens on demand.
 
+mod moves;
 mod world;
 
 use std::{
@@ -330,22 +331,6 @@ fn whatever_takes_a_value_away_empties_the_cache_and_tells_its_trackers() {
         cause(&mut world);
         assert_eq!(world.run("get x"), expected);
     }
-}
-
-#[test]
-fn a_key_whose_move_is_undone_is_not_served_from_the_cache_of_a_down_instance() {
-    let mut world = World::cached();
-    world.run("set x 1");
-    let [a, b] = ["a", "b"].map(|name| world.core.member_named(name).unwrap());
-    world
-        .instance("b")
-        .values
-        .insert("x".into(), ("1".into(), 0));
-    world.core.keep(b"x", b, a);
-    world.cut("a");
-    assert_eq!(world.run("get x"), "1");
-    world.core.keep(b"x", a, b);
-    assert_eq!(world.run("get x; del x; get x"), "key_inaccessible 1 nil");
 }
 
 #[test]

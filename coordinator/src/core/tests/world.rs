@@ -27,6 +27,8 @@ pub struct Instance {
     pub frozen: bool,
     pub full: bool,
     pub references: usize,
+    /// The keys that it was asked to store.
+    pub stored: Vec<Bytes>,
 }
 
 impl Instance {
@@ -55,6 +57,10 @@ impl Instance {
                 Answer::Number(changed.into())
             }
             Action::Stamp => old.map_or(Answer::Missing, |(_, stamp)| Answer::Number(stamp)),
+            Action::Store => {
+                self.stored.push(key.clone());
+                Answer::Number(old.is_some().into())
+            }
             Action::Scan { .. } => {
                 let (keys, sizes) = self
                     .values
