@@ -30,7 +30,7 @@ fn every_action_round_trips() {
         Set(b"", SetOptions::default()), Delete, Take, GetAndExpire(Expiry::Keep), Append(b"\0"),
         SetRange(300, b"x"), Increment(i64::MAX), IncrementFloat(b"1.5"), Expire(9, only), Persist,
         Store, Stamp, scan(None), scan(Some(b"")), Count, Flush, Dump, Map(b"m"), Settle,
-        SetAside(b"why"),
+        SetAside(b"why"), Require,
     ].map(|action| Op::new(b"key", action));
     let mut batch = Vec::new();
     ops.iter().for_each(|op| op.pack(&mut batch));

@@ -128,6 +128,11 @@ impl Core {
                 self.cache.flushes -= 1;
                 self.directory.clear(member);
             }
+            // An instance that is lost meanwhile spoils the watch, and does not fail it.
+            Purpose::Watch(session) => {
+                self.watches.note_deadline(session, &answer);
+                answer = Answer::Number(0);
+            }
             Purpose::Move(key) => self.was_copied(member, key, &answer, effect),
             Purpose::Inventory => return self.take_inventory(member, answer),
             Purpose::Stamp(contest) => return self.take_stamp(contest, member, &answer),

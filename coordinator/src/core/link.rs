@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Fingerprint, Lineup,
-    sessions::{Ticket, rewind},
+    sessions::{SessionId, Ticket, rewind},
 };
 
 /// A batch is closed at this size, so that the instance works while the next is on its way.
@@ -41,6 +41,8 @@ pub enum Purpose {
     /// A page of a client's scan.
     Scan(Lineup),
     Flush,
+    /// The deadline of a key that a session watches.
+    Watch(SessionId),
     /// A drained value's copy.
     Move(Fingerprint),
     /// A page of a returning instance's keys.

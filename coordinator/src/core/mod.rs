@@ -199,23 +199,6 @@ impl Core {
         self.sessions.register(session, waker);
     }
 
-    pub fn watch(&mut self, session: SessionId, keys: &[&[u8]]) -> Result<(), Error> {
-        keys.iter().try_for_each(|key| self.check_key(key))?;
-        let keys: Vec<_> = keys.iter().map(|key| self.fingerprinter.of(key)).collect();
-        self.watches.watch(session, &keys)
-    }
-
-    /// Ends a session's watch, and tells whether a watched key has changed. An unanswered write
-    /// counts as a change, so the session first awaits its own.
-    pub fn unwatch(&mut self, session: SessionId) -> bool {
-        let changing = |key| {
-            self.directory
-                .get(key)
-                .is_some_and(|slot| slot.is_being_written())
-        };
-        self.watches.unwatch(session, changing)
-    }
-
     /// The next changes to save, or else `waker` is woken when there are some.
     pub fn next_changes(&mut self, waker: &Waker) -> Option<Vec<Change>> {
         self.journal.next_batch(waker)

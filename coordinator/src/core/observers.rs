@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 use hashbrown::{HashMap, HashSet};
-use redistinto_proto::{Code, Error};
+use redistinto_proto::{Code, Error, wire::Answer};
 
-use super::{Fingerprint, SessionId, sessions::Sessions};
+use super::{Command, Core, Fingerprint, Now, SessionId, link::Purpose, sessions::Sessions};
 
 /// Who caches which key. A key is tracked from a read until its next invalidation.
 pub struct Trackers {
@@ -69,6 +69,8 @@ impl Trackers {
 struct Watcher {
     keys: HashSet<Fingerprint>,
     spoiled: bool,
+    /// The soonest of its keys' deadlines, since an instance reports an expiry a little late.
+    deadline: Option<u64>,
 }
 
 /// Who watches which key, for a transaction that must not run if one has changed.
@@ -89,7 +91,7 @@ impl Watches {
         }
     }
 
-    pub fn watch(&mut self, id: SessionId, keys: &[Fingerprint]) -> Result<(), Error> {
+    fn watch(&mut self, id: SessionId, keys: &[Fingerprint]) -> Result<(), Error> {
         if self.pairs + keys.len() > self.limit {
             let limit = self.limit;
             let message = format!("at most {limit} keys can be watched; see --max-tracked-keys");
@@ -103,8 +105,15 @@ impl Watches {
         Ok(())
     }
 
-    /// Ends a session's watch. Tells whether a key has changed, or is `changing` now.
-    pub fn unwatch(&mut self, id: SessionId, changing: impl Fn(Fingerprint) -> bool) -> bool {
+    pub fn note_deadline(&mut self, id: SessionId, answer: &Answer) {
+        if let (Some(watcher), Answer::Number(deadline @ 0..)) =
+            (self.watchers.get_mut(&id), answer)
+        {
+            watcher.deadline = Some(watcher.deadline.unwrap_or(u64::MAX).min(*deadline as u64));
+        }
+    }
+
+    fn end(&mut self, id: SessionId) -> Watcher {
         let watcher = self.watchers.remove(&id).unwrap_or_default();
         self.pairs -= watcher.keys.len();
         for key in &watcher.keys {
@@ -115,7 +124,7 @@ impl Watches {
                     Some(ids).filter(|ids| !ids.is_empty())
                 });
         }
-        watcher.spoiled || watcher.keys.into_iter().any(changing)
+        watcher
     }
 
     #[inline]
@@ -131,5 +140,42 @@ impl Watches {
         for watcher in self.watchers.values_mut() {
             watcher.spoiled |= watcher.keys.iter().any(|key| changed(*key));
         }
+    }
+}
+
+impl Core {
+    /// Watches the keys of admitted commands that ask for their deadlines. The session gets one
+    /// answer, once those are known.
+    pub fn watch(&mut self, session: SessionId, questions: &[Command]) -> Result<(), Error> {
+        questions
+            .iter()
+            .try_for_each(|question| self.check_key(question.op.key))?;
+        let keys = Vec::from_iter(questions.iter().map(|question| question.key));
+        self.watches.watch(session, &keys)?;
+        let holder = |question: &Command| {
+            let member = self.directory.get(question.key)?.member;
+            self.members[member].is_up().then_some(member)
+        };
+        let asked = Vec::from_iter(questions.iter().filter_map(|q| Some((holder(q)?, q))));
+        let ticket = self.sessions.reserve(session, asked.len() as u32 + 1, 0);
+        for (member, question) in asked {
+            self.send(member, &question.op, Purpose::Watch(session), Some(ticket));
+        }
+        self.complete(ticket, Answer::Number(0), false);
+        Ok(())
+    }
+
+    /// Ends a session's watch, and tells whether a watched key has changed or expired. An
+    /// unanswered write counts as a change, so the session first awaits its own.
+    pub fn end_watch(&mut self, session: SessionId, now: Now) -> bool {
+        let watcher = self.watches.end(session);
+        let slots = watcher.keys.iter().map(|key| self.directory.get(*key));
+        watcher.spoiled
+            || watcher.deadline.is_some_and(|at| at <= now.unix_millis)
+            || slots.flatten().any(|slot| slot.is_being_written())
+    }
+
+    pub fn unwatch(&mut self, session: SessionId) {
+        self.watches.end(session);
     }
 }

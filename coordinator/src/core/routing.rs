@@ -177,11 +177,7 @@ impl Core {
     ) -> Result<(), Error> {
         let (key, name) = (command.key, command.op.key);
         match command.op.action {
-            Action::Set(_, options)
-                if options.condition == Condition::Always
-                    && options.expiry != Expiry::Keep
-                    && !options.return_old =>
-            {
+            Action::Set(..) if !needs_old_value(&command.op.action) => {
                 let member = self.place(name)?;
                 self.directory
                     .update(key, |slot| slot.set(Flag::Present, false));
@@ -225,7 +221,7 @@ impl Core {
             key: command.key,
             fill: matches!(command.op.action, Action::Get),
         };
-        self.send(slot.member, &command.op, purpose, Some(ticket));
+        self.send_command(slot.member, command, purpose, ticket);
         Ok(())
     }
 
@@ -254,7 +250,7 @@ impl Core {
             _ => 0,
         };
         // In one transaction with the write that displaced the key, and whatever comes of that.
-        if matches!(action, Action::Delete | Action::Take)
+        if matches!(action, Action::Delete)
             && let Some(old) = self.displaced.remove(&key)
         {
             self.absences.record(key, None, &mut self.journal);
@@ -267,13 +263,22 @@ impl Core {
             link.reserved_entries += u64::from(entries);
         }
         let ticket = self.sessions.reserve(session, 1, owed);
-        self.send(
-            member,
-            &command.op,
-            Purpose::Write { key, entries },
-            Some(ticket),
-        );
+        self.send_command(member, command, Purpose::Write { key, entries }, ticket);
         Ok(())
+    }
+
+    /// In one transaction with the write that displaced its key, a command cannot wait to see
+    /// whether that is refused. So the instance is told not to take the key for missing.
+    #[inline]
+    fn send_command(&mut self, to: MemberId, command: &Command, purpose: Purpose, ticket: Ticket) {
+        if !self.displaced.is_empty()
+            && self.displaced.contains_key(&command.key)
+            && needs_old_value(&command.op.action)
+        {
+            let require = Op::new(command.op.key, Action::Require);
+            self.send(to, &require, Purpose::Question, None);
+        }
+        self.send(to, &command.op, purpose, Some(ticket));
     }
 
     /// An upper bound on a value's size after a write, which bounds the reads that follow it.
@@ -375,6 +380,18 @@ impl Core {
     pub(super) fn answer_now(&mut self, session: SessionId, answer: Answer, wrote: bool) {
         let ticket = self.sessions.reserve(session, 1, 0);
         self.complete(ticket, answer, wrote);
+    }
+}
+
+fn needs_old_value(action: &Action) -> bool {
+    match action {
+        Action::Set(_, options) => {
+            options.condition != Condition::Always
+                || options.expiry == Expiry::Keep
+                || options.return_old
+        }
+        Action::Delete => false,
+        _ => true,
     }
 }
 

@@ -7,7 +7,8 @@ mod writes;
 use std::{ops::Range, time::SystemTime};
 
 use redistinto_proto::{
-    key::printable,
+    Code,
+    key::{printable, quoted},
     wire::{self, Action, Answer, Effect, Op},
 };
 use redistinto_store::{Compaction, Key, Slot, Timestamp, Value};
@@ -56,6 +57,8 @@ pub(crate) fn owned(bytes: Vec<u8>) -> Answer {
 pub(crate) struct Operator {
     /// Where a value that grows is put together.
     scratch: Vec<u8>,
+    /// Whether the last operation required a value that is not there.
+    lacks_value: bool,
 }
 
 impl Operator {
@@ -68,6 +71,10 @@ impl Operator {
         now: Timestamp,
         outbox: &mut Outbox,
     ) -> Step {
+        if self.lacks_value {
+            self.refuse(key, outbox);
+            return Step::Done;
+        }
         if action.writes() {
             return self.write(
                 shard,
@@ -82,6 +89,10 @@ impl Operator {
             Action::Settle => return Step::Settle,
             Action::SetAside(reason) => return Step::SetAside(printable(reason).into()),
             Action::Store => return store(shard, key, now, outbox),
+            Action::Require => {
+                self.lacks_value = shard.store.find(key, now).is_none();
+                Reply::number(!self.lacks_value)
+            }
             Action::Dump => {
                 while shard.expire_some(outbox) {}
                 shard.request_dump(outbox.next_ticket());
@@ -112,6 +123,17 @@ impl Operator {
         };
         send(shard, reply, Effect::default(), outbox);
         Step::Done
+    }
+
+    #[cold]
+    fn refuse(&mut self, key: Key<'_>, outbox: &mut Outbox) {
+        self.lacks_value = false;
+        let error = Code::KeyInaccessible.error(format!(
+            "the instance that has {} is down, and the write before this one left it no value \
+             elsewhere",
+            quoted(key.bytes())
+        ));
+        outbox.answer(&error.into(), Effect::default());
     }
 
     /// Runs a write that stopped at step 5 once more, compacting the store exactly once.

@@ -88,6 +88,10 @@ pub enum Action<'a> {
     /// Dumps, moves every value's file aside under `.redistinto/` with a warning that gives this
     /// reason, and empties the store, without reporting each key: `Number` 0. Never deferred.
     SetAside(&'a [u8]),
+    /// `Number` 1 or 0. If this key has no value, the next operation is not run and fails with
+    /// `key_inaccessible`. It follows a write that takes a key from a down instance, which may
+    /// have been refused.
+    Require,
 }
 
 /// How a value is written.
@@ -233,6 +237,7 @@ impl<'a> Op<'a> {
             Action::Map(request) => tagged_bytes(out, 23, request),
             Action::Settle => out.push(24),
             Action::SetAside(reason) => tagged_bytes(out, 25, reason),
+            Action::Require => out.push(26),
         }
     }
 
@@ -285,6 +290,7 @@ impl<'a> Op<'a> {
             23 => Action::Map(input.bytes()?),
             24 => Action::Settle,
             25 => Action::SetAside(input.bytes()?),
+            26 => Action::Require,
             _ => return None,
         };
         Some(Self { key, action })

@@ -248,3 +248,25 @@ fn an_instance_that_dies_in_a_compaction_round_does_not_hang_it() {
     assert_eq!(round.finish().exited(0).json()["instances"][0]["name"], "b");
     assert_eq!(held_up.finish().ok(), "old");
 }
+
+#[test]
+fn in_a_transaction_a_down_instances_key_is_usable_only_after_a_write_that_succeeds() {
+    let mut cluster = filled("--entry-size 4");
+    crash(&mut cluster, "a");
+    let too_large = "x".repeat(40_000);
+    let replies = redis(
+        &cluster,
+        &format!(
+            "MULTI; SET kept {too_large}; GET kept; INCR kept; GETDEL kept; GET other-kept; EXEC"
+        ),
+    );
+    assert_eq!(replies.matches("key_inaccessible").count(), 3, "{replies}");
+    assert!(replies.ends_with("$old]"), "{replies}");
+    let replies = redis(
+        &cluster,
+        "MULTI; SET rewritten n; APPEND rewritten ew; SET deleted x; GETDEL deleted; EXEC",
+    );
+    assert!(replies.ends_with("*[+OK :3 +OK $x]"), "{replies}");
+    cluster.restart_instance("a");
+    assert_nothing_old_returned(&cluster);
+}

@@ -6,6 +6,8 @@ use std::{
     thread,
 };
 
+use redistinto_proto::unix_millis;
+
 use crate::harness::{Cluster, Resp, wait_until};
 
 /// Runs `work` on a connection of its own until `main` is done.
@@ -124,9 +126,19 @@ fn a_watched_key_that_another_writes_or_that_expires_stops_the_transaction() {
             format!("+OK; +QUEUED; {outcome}")
         );
     }
-    client.run("SET k 1 PX 500; WATCH k");
-    wait_until("the expiry", || other.run("EXISTS k") == ":0");
-    assert_eq!(client.run("MULTI; EXEC"), "+OK; nil");
+    // Nothing looks at the key, so its instance has not reported the expiry yet.
+    for _ in 0..5 {
+        let deadline = unix_millis() + 200;
+        client.run(&format!("SET k 1 PXAT {deadline}"));
+        let was_watched = client.run("WATCH k; EXISTS k") == "+OK; :1";
+        wait_until("the deadline", || unix_millis() > deadline);
+        let outcome = client.run("MULTI; EXEC");
+        assert!(outcome == "+OK; nil" || !was_watched, "{outcome}");
+    }
+    assert_eq!(
+        client.run("SET k 1 EX 500; WATCH k; MULTI; EXEC"),
+        "+OK; +OK; +OK; *[]"
+    );
 }
 
 #[test]

@@ -247,10 +247,11 @@ impl Dialogue {
                 self.enqueue(spec, words)
                     .map_err(|refusal| self.doom(refusal))
             }
-            Ok((
-                _,
-                name @ (Name::Multi | Name::Discard | Name::Watch | Name::Unwatch | Name::Quit),
-            )) => self.steer(name, &words[1..]).map(|()| Shape::OK),
+            Ok((_, Name::Watch)) => return self.watch(&words[1..], now),
+            Ok((_, name @ (Name::Multi | Name::Discard | Name::Unwatch | Name::Quit))) => {
+                self.steer(name);
+                Ok(Shape::OK)
+            }
             Ok((spec, _)) => return self.submit(&[(spec, words.to_vec())], false, now),
         };
         self.replies
@@ -282,7 +283,7 @@ impl Dialogue {
         if !core.admits(id, rest, now) {
             return false;
         }
-        if as_transaction && std::mem::take(&mut self.watching) && core.unwatch(id) {
+        if as_transaction && std::mem::take(&mut self.watching) && core.end_watch(id, now) {
             self.replies
                 .expect(Shape::fixed(self.peer.resp3, Output::nil_array));
             return true;

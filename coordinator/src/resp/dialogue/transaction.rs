@@ -1,6 +1,6 @@
 //! MULTI, EXEC and WATCH.
 
-use redistinto_proto::Code;
+use redistinto_proto::{Code, wire::Action};
 
 use super::Dialogue;
 use crate::{
@@ -32,21 +32,29 @@ impl Dialogue {
             .map_or(0, |transaction| transaction.bytes)
     }
 
-    pub(super) fn steer(&mut self, name: Name, keys: &[&[u8]]) -> Result<(), Refusal> {
+    pub(super) fn steer(&mut self, name: Name) {
         match name {
             Name::Multi => self.transaction = Some(Transaction::default()),
             Name::Quit => self.is_over = true,
-            Name::Watch => {
-                self.session
-                    .cluster
-                    .core()
-                    .watch(self.session.id, keys)
-                    .map_err(|error| wording(&error))?;
-                self.watching = true;
-            }
             _ => self.leave_transaction(),
         }
-        Ok(())
+    }
+
+    /// Tells whether the request has run, or has to wait.
+    pub(super) fn watch(&mut self, keys: &[&[u8]], now: Now) -> bool {
+        let (cluster, id) = (&self.session.cluster, self.session.id);
+        let ask = |&key| cluster.fingerprinter.command(key, Action::Deadline);
+        let (questions, mut core) = (Vec::from_iter(keys.iter().map(ask)), cluster.core());
+        if !core.admits(id, &questions, now) {
+            return false;
+        }
+        let outcome = core.watch(id, &questions);
+        self.watching |= outcome.is_ok();
+        self.replies.expect(match outcome {
+            Ok(()) => Shape::Ok(1),
+            Err(error) => Shape::error(&wording(&error)),
+        });
+        true
     }
 
     fn leave_transaction(&mut self) {
