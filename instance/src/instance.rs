@@ -55,13 +55,15 @@ impl Instance {
             .as_deref()
             .map(|name| Region::claim(name, group))
             .transpose()?;
-        let (disk, disk_ended) = Disk::start(Mount::open(&config.mount)?)?;
+        let mount = Mount::open(&config.mount)?;
         let hello = Hello {
             name: config.name.clone(),
             incarnation: random(),
             replacement: config.replacement.to_string(),
+            mount: mount.id(),
             ..Hello::default()
         };
+        let (disk, disk_ended) = Disk::start(mount)?;
         Ok(Self {
             config,
             shutdown,

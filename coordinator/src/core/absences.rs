@@ -85,7 +85,7 @@ impl Absences {
         }
     }
 
-    /// Notes that none of an absent member's values may return.
+    /// Notes that an absent member has missed all this too.
     pub fn record_all(&mut self, member: MemberId, all: Missed, journal: &mut Journal) {
         for (_, missed) in self.away.iter_mut().filter(|(id, _)| *id == member) {
             missed.add(all.clone());

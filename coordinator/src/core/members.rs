@@ -96,12 +96,6 @@ impl Members {
         self.0[usize::from(id.0)] = None;
     }
 
-    pub fn unused_id(&self) -> Option<MemberId> {
-        (0..=u8::MAX)
-            .map(MemberId)
-            .find(|id| self.get(*id).is_none())
-    }
-
     #[inline]
     pub fn get(&self, id: MemberId) -> Option<&Member> {
         self.0.get(usize::from(id.0))?.as_ref()

@@ -29,8 +29,22 @@ const PATIENCE_FOR_LOADING: u32 = 10;
 /// In ticks. However short the failure time-out, instances that are backing off need this to dial.
 const LEAST_WAIT_AT_START: u32 = 20;
 
-/// How many forgotten names are remembered.
+/// How many forgotten names, and mount points, are remembered.
 const MAX_FORGOTTEN: usize = 1024;
+
+/// Another process that is attached under the same name, or with the same mount point or a copy.
+pub struct Rival {
+    pub has_the_name: bool,
+    /// How many have been heard from it.
+    pub beats: u64,
+}
+
+pub(super) fn remember<T>(forgotten: &mut Vec<T>, newest: T) {
+    if forgotten.len() == MAX_FORGOTTEN {
+        forgotten.remove(0);
+    }
+    forgotten.push(newest);
+}
 
 /// How an attachment ends.
 pub enum Departure {
@@ -41,12 +55,16 @@ pub enum Departure {
 }
 
 impl Core {
-    /// The beats heard from another process that is attached under this name, if there is one.
-    pub fn rival(&self, hello: &Hello) -> Option<u64> {
-        let link = self.members[self.members.named(&hello.name).ok()?]
-            .link
-            .as_ref()?;
-        (link.incarnation != hello.incarnation).then_some(link.beats)
+    pub fn rival(&self, hello: &Hello) -> Option<Rival> {
+        let rival = |id: Option<MemberId>, has_the_name| {
+            let link = self.members[id?].link.as_ref()?;
+            (link.incarnation != hello.incarnation).then_some(Rival {
+                has_the_name,
+                beats: link.beats,
+            })
+        };
+        rival(self.members.named(&hello.name).ok(), true)
+            .or_else(|| rival(self.other_owner(hello), false))
     }
 
     /// Admits an instance in place of any earlier attachment of its name. `ended` is cancelled when
@@ -57,11 +75,13 @@ impl Core {
         address: Option<String>,
         ended: CancellationToken,
     ) -> Result<u64, Error> {
-        let id = self
-            .members
-            .named(&hello.name)
-            .or_else(|_| self.enrol(&hello.name))?;
+        check_instance_name(&hello.name)?;
+        let id = match self.recognise(hello)? {
+            Some(id) => id,
+            None => self.enrol(&hello.name)?,
+        };
         self.take_down(id, "it dialled again");
+        self.note_mount(id, hello.mount);
         self.attachments += 1;
         let member = &mut self.members[id];
         member.link = Some(Link::new(self.attachments, hello.incarnation, ended));
@@ -73,14 +93,11 @@ impl Core {
     }
 
     fn enrol(&mut self, name: &str) -> Result<MemberId, Error> {
-        check_instance_name(name)?;
-        let id = self.members.unused_id().ok_or_else(|| {
+        let id = self.unused_id().ok_or_else(|| {
             Code::Busy.error("the cluster has 256 instances; retire one with `admin forget`")
         })?;
         self.members.insert(id, name.into(), self.config.entries);
-        self.absences.begin(id);
-        // A crash may have left the record of an earlier member with this id.
-        self.journal.clear_absence(id);
+        self.begin_record(id);
         if self
             .roster
             .forgotten
@@ -94,6 +111,12 @@ impl Core {
         self.roster.members.insert(name.into(), id);
         self.journal.roster(self.roster.clone());
         Ok(id)
+    }
+
+    /// Starts the absence of a new id, under which a crash may have left an earlier record.
+    pub(super) fn begin_record(&mut self, id: MemberId) {
+        self.absences.begin(id);
+        self.journal.clear_absence(id);
     }
 
     /// Ends an attachment, unless it has ended already. With no departure, it is the term that has
@@ -185,6 +208,7 @@ impl Core {
                 self.start_serving();
             }
         }
+        self.age_former_mounts();
         self.sessions.wake_ready();
     }
 
@@ -215,10 +239,8 @@ impl Core {
                 "instance {name} is running; move its keys with `admin drain {name}`, or stop it first"
             )));
         }
-        if self.roster.forgotten.len() == MAX_FORGOTTEN {
-            self.roster.forgotten.remove(0);
-        }
-        self.roster.forgotten.push(name.into());
+        remember(&mut self.roster.forgotten, name.into());
+        self.forget_mount(id);
         Ok(self.remove_member(id))
     }
 
@@ -231,6 +253,7 @@ impl Core {
         self.unpark();
         self.members.remove(id);
         self.roster.members.retain(|_, member| *member != id);
+        self.roster.mounts.remove(&id);
         self.journal.roster(self.roster.clone());
         self.absences.end(id, &mut self.journal);
         self.review_lineup();

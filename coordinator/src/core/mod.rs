@@ -14,6 +14,7 @@ mod journal;
 mod link;
 mod members;
 mod membership;
+mod mounts;
 mod moves;
 mod observers;
 mod placement;
@@ -55,7 +56,7 @@ pub use self::{
     counters::{Counters, LATENCY_BOUNDS},
     directory::{Fingerprint, Fingerprinter},
     members::MemberId,
-    membership::{Departure, TICK},
+    membership::{Departure, Rival, TICK},
     read_cache::CacheCounters,
     routing::no_instances,
     sessions::{Delivery, SessionId, rewind},
@@ -135,29 +136,32 @@ pub struct Core {
     /// With etcd, until when no other coordinator can lead.
     lease: Option<Instant>,
     attachments: u64,
+    /// Ticks since a member last left a mount point for another, or since the start.
+    since_mount_left: u32,
     unix_millis: u64,
 }
 
 impl Core {
     pub fn new(config: Arc<Config>, budget: Budget, mut saved: Saved) -> Self {
-        let (mut members, mut away) = (Members::default(), Vec::new());
+        let mut members = Members::default();
         for (name, &id) in &saved.roster.members {
             members.insert(id, name.clone(), config.entries);
-            away.push((id, saved.absences.remove(&id).unwrap_or_default()));
         }
+        let missed = |(_, id)| (id, saved.absences.remove(&id).unwrap_or_default());
+        let away = saved.roster.absentees().map(missed).collect();
         let limits = &config.limits;
         Self {
             scripts: Scripts::new(&config, saved.roster.epoch),
             budget,
             fingerprinter: Fingerprinter::new(saved.roster.hash_key),
             lineup: Lineup::first(saved.roster.epoch),
+            starting: (!saved.roster.members.is_empty()).then_some(0),
             roster: saved.roster,
             members,
             directory: Directory::default(),
             dispatch: Dispatch::default(),
             placement: Placement::new(config.distribution),
             sessions: Sessions::default(),
-            starting: (!away.is_empty()).then_some(0),
             absences: Absences::new(away, limits.max_absence_keys),
             journal: Journal::default(),
             trackers: Trackers::new(limits.max_tracked_keys),
@@ -173,6 +177,7 @@ impl Core {
             congested: false,
             lease: None,
             attachments: 0,
+            since_mount_left: 0,
             unix_millis: 0,
             config,
         }

@@ -66,7 +66,9 @@ impl Core {
         self.outdate_all(|_| true);
         self.displaced.clear();
         self.unpark();
-        for member in self.members.ids(|member| !member.is_up()) {
+        let mut absent = self.members.ids(|member| !member.is_up());
+        absent.extend(self.roster.former_mounts());
+        for member in absent {
             self.miss_flush(member);
         }
         self.cache.flushes += self.members.ids(Member::is_up).len();

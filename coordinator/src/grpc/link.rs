@@ -16,7 +16,7 @@ use tonic::{Request, Response, Streaming};
 use super::{Caller, Replies, Reply, first};
 use crate::{
     cluster::{Cluster, stopped},
-    core::{Departure, TICK},
+    core::{Departure, Rival, TICK},
     server::Node,
 };
 
@@ -93,7 +93,7 @@ impl Link for Node {
     }
 }
 
-/// If another process has the name, waits to see whether that one is still alive.
+/// If another process has the name or the mount point, waits to see whether that one is still alive.
 async fn attach(
     cluster: &Arc<Cluster>,
     hello: &Hello,
@@ -105,15 +105,15 @@ async fn attach(
         {
             let mut core = cluster.core();
             match core.rival(hello) {
-                None => return core.attach(hello, address, ended),
                 // One beat may have been on its way when the rival died.
-                Some(beats) if beats > *heard_before.get_or_insert(beats) + 1 => {
+                Some(Rival { beats, .. }) if beats <= *heard_before.get_or_insert(beats) + 1 => {}
+                Some(rival) if rival.has_the_name => {
                     return Err(Code::Busy.error(format!(
                         "the name {:?} is already in use by a running instance; give another --name",
                         hello.name
                     )));
                 }
-                Some(_) => {}
+                _ => return core.attach(hello, address, ended),
             }
         }
         sleep(TICK).await;

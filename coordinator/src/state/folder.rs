@@ -52,7 +52,7 @@ impl Folder {
             None => Roster::new()?,
         };
         let mut absences = HashMap::new();
-        for (name, &member) in &roster.members {
+        for (name, member) in roster.absentees() {
             let path = self.absence(member);
             let Some(bytes) = read(&path)? else { continue };
             let missed = self
@@ -189,6 +189,9 @@ mod tests {
         let members = [("a".to_string(), MemberId(0)), ("b".to_string(), MEMBER)];
         assert_eq!(saved.roster.members, members.into());
         assert_eq!(saved.roster.epoch, 1);
+        assert_eq!(saved.roster.mounts[&MEMBER], 11);
+        assert_eq!(Vec::from_iter(saved.roster.former_mounts()), [MemberId(2)]);
+        assert_eq!(saved.roster.forgotten_mounts, [13]);
         assert_eq!(
             saved.absences,
             [(MEMBER, missed(&saved.roster, &["gone", "rewritten"]))].into()

@@ -24,6 +24,11 @@ pub struct Roster {
     pub members: BTreeMap<String, MemberId>,
     /// Members that were given up, oldest first. Nothing records what they miss.
     pub forgotten: Vec<String>,
+    /// Each member's mount point. One whose id is no member's was left for another a while ago,
+    /// and what it misses is recorded under that id.
+    pub mounts: BTreeMap<MemberId, u64>,
+    /// Mount points that were given up, oldest first.
+    pub forgotten_mounts: Vec<u64>,
 }
 
 impl Roster {
@@ -37,7 +42,21 @@ impl Roster {
             epoch: 0,
             members: BTreeMap::new(),
             forgotten: Vec::new(),
+            mounts: BTreeMap::new(),
+            forgotten_mounts: Vec::new(),
         })
+    }
+
+    /// The ids of the mount points that no member has any more.
+    pub fn former_mounts(&self) -> impl Iterator<Item = MemberId> {
+        let ids = self.mounts.keys().copied();
+        ids.filter(|id| !self.members.values().any(|member| member == id))
+    }
+
+    /// All that may have an absence, with a name for messages.
+    pub fn absentees(&self) -> impl Iterator<Item = (&str, MemberId)> {
+        let members = self.members.iter().map(|(name, id)| (name.as_str(), *id));
+        members.chain(self.former_mounts().map(|id| ("a former mount point", id)))
     }
 }
 

@@ -4,6 +4,7 @@ mod attributes;
 mod batch;
 mod commit;
 mod files;
+mod identity;
 mod names;
 mod reload;
 mod set_aside;
@@ -69,6 +70,7 @@ impl Paths {
 /// A mount point that this process has locked.
 pub(crate) struct Mount {
     paths: Paths,
+    id: u64,
     lock: File,
     attributes: AttributeLog,
     /// Keys whose file has the escaped name although the key is a safe name.
@@ -101,15 +103,18 @@ impl Mount {
             files::remove(&staging.join(as_path(leftover)))?;
         }
         let names = Names::probe(&staging)?;
+        let attributes = AttributeLog::open(private.join("attributes"), staging.join("attributes"));
+        let paths = Paths {
+            root: root.into(),
+            private,
+            staging,
+            keys,
+            names,
+        };
         let mount = Self {
-            attributes: AttributeLog::open(private.join("attributes"), staging.join("attributes")),
-            paths: Paths {
-                root: root.into(),
-                private,
-                staging,
-                keys,
-                names,
-            },
+            id: identity::establish(&paths)?,
+            attributes,
+            paths,
             lock,
             diverted: HashSet::new(),
         };
@@ -131,6 +136,10 @@ impl Mount {
         &self.paths
     }
 
+    pub(crate) fn id(&self) -> u64 {
+        self.id
+    }
+
     /// Takes the folder into use again if it was emptied or swapped for another. True if so: no
     /// earlier file can then be counted on.
     pub(crate) fn reclaim(&mut self) -> Result<bool, Error> {
@@ -142,7 +151,9 @@ impl Mount {
         // A missing folder may be a volume that will come back, so it is not made anew.
         let root = self.paths.root.clone();
         fs::metadata(&root).map_err(failed("find the mount point", &root))?;
-        *self = Self::open(&root)?;
+        let (id, again) = (self.id, Self::open(&root)?);
+        identity::write(&again.paths, id)?;
+        *self = Self { id, ..again };
         tracing::warn!(
             "the mount point {} was emptied or replaced; every value will be dumped again",
             show(&root)

@@ -354,4 +354,8 @@ fn format_version_1_still_loads() {
         (long.as_bytes(), plain(b"hashed")),
     ];
     assert_eq!(reloaded(fixture.path()), expected(&changes));
+    assert_eq!(
+        Mount::open(fixture.path()).unwrap().id(),
+        0x00c0_ffee_00c0_ffee
+    );
 }

@@ -149,7 +149,8 @@ async fn a_failing_disk_fails_the_store_and_the_dump_and_a_later_dump_catches_up
     fs::rename(&away, &rig.config.mount).unwrap();
     assert_eq!(dump(&mut link).await, Ok((1, 1)));
 
-    // A folder that comes back empty gets every value again.
+    // A folder that comes back empty gets every value again, and the same id.
+    let id = rig.file(".redistinto/id").unwrap();
     fs::remove_dir_all(&rig.config.mount).unwrap();
     fs::create_dir(&rig.config.mount).unwrap();
     link.set("key", "newer").await;
@@ -158,6 +159,7 @@ async fn a_failing_disk_fails_the_store_and_the_dump_and_a_later_dump_catches_up
         [rig.file("early").unwrap(), rig.file("key").unwrap()],
         ["value", "newer"]
     );
+    assert_eq!(rig.file(".redistinto/id").unwrap(), id);
 }
 
 #[tokio::test]

@@ -3,20 +3,9 @@
 use std::fs;
 
 use super::{
-    NO_INTERVAL, QUICK, assert_nothing_old_returned, fill_a, redis, write_behind_its_back,
+    NO_INTERVAL, assert_nothing_old_returned, crash, fill_a, filled, redis, write_behind_its_back,
 };
 use crate::harness::{Cluster, Proxy, Resp, wait_until};
-
-fn filled(options: &str) -> Cluster {
-    let cluster = Cluster::start(&format!("{QUICK} {options}"), &[NO_INTERVAL; 2]);
-    fill_a(&cluster);
-    cluster
-}
-
-fn crash(cluster: &mut Cluster, name: &str) {
-    cluster.instance(name).kill();
-    cluster.wait_for_state(name, "down");
-}
 
 /// Restarts `a` so that it dials through a proxy.
 fn behind_a_proxy(cluster: &mut Cluster) -> Proxy {

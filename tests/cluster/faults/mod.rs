@@ -3,6 +3,7 @@
 mod disks;
 mod drain;
 mod instances;
+mod mounts;
 mod scans;
 mod standbys;
 
@@ -29,6 +30,18 @@ fn fill_a(cluster: &Cluster) {
         );
     }
     cluster.ok("admin dump");
+}
+
+/// Two instances, filled by [`fill_a`].
+fn filled(options: &str) -> Cluster {
+    let cluster = Cluster::start(&format!("{QUICK} {options}"), &[NO_INTERVAL; 2]);
+    fill_a(&cluster);
+    cluster
+}
+
+fn crash(cluster: &mut Cluster, name: &str) {
+    cluster.instance(name).kill();
+    cluster.wait_for_state(name, "down");
 }
 
 #[track_caller]

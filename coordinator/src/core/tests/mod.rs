@@ -1,5 +1,6 @@
 //! The core against instances that the test plays, so that every race happens on demand.
 
+mod mounts;
 mod moves;
 mod world;
 

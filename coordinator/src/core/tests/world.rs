@@ -139,8 +139,14 @@ impl World {
     }
 
     pub fn join(&mut self, name: &'static str) {
+        self.join_as(name, name);
+    }
+
+    /// Attaches the instance `name`, which stands for a mount point, under another name.
+    pub fn join_as(&mut self, name: &'static str, called: &str) {
         let hello = Hello {
-            name: name.into(),
+            name: called.into(),
+            mount: crc32fast::hash(name.as_bytes()).into(),
             replacement: "lru".into(),
             ..Hello::default()
         };

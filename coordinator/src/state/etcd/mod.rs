@@ -199,7 +199,7 @@ impl Leadership {
             None => Roster::new()?,
         };
         let mut absences = HashMap::new();
-        for (instance, &member) in &roster.members {
+        for (instance, member) in roster.absentees() {
             let frames = self.etcd.api.read(self.etcd.absence(member)).await?;
             let frames: Vec<_> = frames.into_iter().flat_map(|frame| frame.value).collect();
             let whole = format::decode_frames(&frames).filter(|(_, used)| *used == frames.len());
