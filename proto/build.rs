@@ -4,12 +4,13 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 
-const FILES: [&str; 5] = [
+const FILES: [&str; 6] = [
     "redistinto/v1/common.proto",
     "redistinto/v1/values.proto",
     "redistinto/v1/scripts.proto",
     "redistinto/v1/admin.proto",
     "redistinto/link/v1/link.proto",
+    "redistinto/link/v2/link.proto",
 ];
 
 /// Messages whose JSON form is their fields. `Holder` and `Cycle` have their own.

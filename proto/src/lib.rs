@@ -4,12 +4,13 @@ pub mod dial;
 mod error;
 mod json;
 pub mod key;
+pub mod link;
 pub mod wire;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
 pub use error::{Code, Error};
-pub use generated::{link::v1 as link, v1};
+pub use generated::v1;
 
 #[allow(missing_docs, clippy::large_enum_variant)]
 mod generated {
@@ -18,9 +19,12 @@ mod generated {
         tonic::include_proto!("redistinto.v1");
     }
     pub mod link {
-        /// What the coordinator and its instances say to each other.
         pub mod v1 {
             tonic::include_proto!("redistinto.link.v1");
+        }
+        #[doc(hidden)]
+        pub mod v2 {
+            tonic::include_proto!("redistinto.link.v2");
         }
     }
 }
@@ -35,9 +39,9 @@ pub const SCRIPT_WINDOW_STATEMENTS: usize = 4096;
 pub const SCRIPT_WINDOW_BYTES: usize = 4 << 20;
 
 impl v1::Instance {
-    /// Whether it serves.
+    /// Whether it serves. One whose disk is stuck still does, from memory.
     pub fn is_up(&self) -> bool {
-        self.state == "up"
+        matches!(self.state.as_str(), "up" | "stuck")
     }
 }
 

@@ -85,3 +85,22 @@ proptest! {
         prop_assert!(Records::new(&garbage).skip_while(Result::is_ok).count() <= 1);
     }
 }
+
+#[test]
+fn instructions_read_back_in_order() {
+    use redistinto_proto::wire::{Instruction, Instructions, Time};
+    let instructions = [
+        Instruction::Time(Time {
+            millis: 1_800_000_000_000,
+            version: u64::MAX,
+        }),
+        Instruction::Op(Op::new(b"k", Action::Increment(-3))),
+        Instruction::Unlink(b"k"),
+        Instruction::Publish,
+    ];
+    let mut batch = Vec::new();
+    instructions.iter().for_each(|one| one.pack(&mut batch));
+    let read: Result<Vec<_>, _> = Instructions::new(&batch).collect();
+    assert_eq!(read.unwrap(), instructions);
+    assert!(Instructions::new(&batch[..5]).next().unwrap().is_err());
+}

@@ -8,9 +8,16 @@
 //! noticed it; expiry is also reported unasked, as soon as it is due. Records that cannot be sent
 //! because the link is lost are dropped: the next attachment starts with a scan.
 
+mod instruction;
 mod op;
 mod packing;
 mod record;
+mod traits;
 
 pub use op::{Action, Condition, ExpireIf, Expiry, Op, Ops, SetOptions, UNDUMPED};
 pub use record::{Answer, Effect, Page, Record, Records, Value, put_value};
+#[doc(hidden)]
+pub use {
+    instruction::{Instruction, Instructions, Time},
+    traits::{IfMissing, Scope, Size, Traits},
+};

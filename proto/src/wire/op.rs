@@ -3,7 +3,7 @@
 use super::packing::{Unpacker, put_bytes, put_number, put_signed};
 use crate::Error;
 
-/// The stamp of a value that has changed since its last dump. It is later than any other.
+/// The version of a value that has changed since its last dump. It is later than any other.
 pub const UNDUMPED: i64 = i64::MAX;
 
 /// One operation.
@@ -56,10 +56,10 @@ pub enum Action<'a> {
     Persist,
     /// Makes the disk agree with memory for this key, and syncs: writes its file, or removes the
     /// file of a value that is gone. `Number` 1 if it had a value, else 0. A reference. It is
-    /// deferred if it needs the disk. Every instance is asked, so it is cheap for an unknown key.
+    /// deferred if it needs the disk.
     Store,
-    /// When the value's file was written: `Number` of microseconds since 1970, [`UNDUMPED`] if the
-    /// value is newer than any file, or `Missing`.
+    /// The version of the value's file: `Number` of microseconds since 1970 by the cluster's clock,
+    /// [`UNDUMPED`] if the value is newer than any file, or `Missing`. Deferred if it needs the disk.
     Stamp,
     /// A page of the keys that match a glob as Redis has them, all if absent: `Keys`. It looks at
     /// about `count` keys; cursors are below 2^44, and 0 is both start and end. `busy` if the page
@@ -81,12 +81,12 @@ pub enum Action<'a> {
     /// Given an encoded [`crate::v1::MapRequest`], a `Value` that is an encoded
     /// [`crate::v1::InstanceMap`] with `instance` left out. Previews stop after 1 MiB in all.
     Map(&'a [u8]),
-    /// Removes the files of all values that are gone, and syncs, before any later operation runs:
-    /// `Number` 0. Never deferred. It keeps what a returning instance dropped from coming back.
-    /// Every attachment gets one on entering service, which opens its shared memory to readers.
+    /// Removes the files of all values that are gone by now, and syncs: `Number` 0. Deferred if it
+    /// needs the disk, and it does not wait for a running dump to end. It keeps what an instance
+    /// was told to drop from coming back.
     Settle,
     /// Dumps, moves every value's file aside under `.redistinto/` with a warning that gives this
-    /// reason, and empties the store, without reporting each key: `Number` 0. Never deferred.
+    /// reason, and empties the store, without reporting each key: `Number` 0. Later operations wait.
     SetAside(&'a [u8]),
     /// `Number` 1 or 0. If this key has no value, the next operation is not run and fails with
     /// `key_inaccessible`. It follows a write that takes a key from a down instance, which may
@@ -144,26 +144,6 @@ pub struct ExpireIf {
     pub later: bool,
     /// LT: the new one is sooner.
     pub sooner: bool,
-}
-
-impl Action<'_> {
-    /// Whether it can change its key's value or deadline. Its answer then carries an effect.
-    #[inline]
-    pub fn writes(&self) -> bool {
-        matches!(
-            self,
-            Self::Set(..)
-                | Self::Delete
-                | Self::Take
-                | Self::GetAndExpire(_)
-                | Self::Append(_)
-                | Self::SetRange(..)
-                | Self::Increment(_)
-                | Self::IncrementFloat(_)
-                | Self::Expire(..)
-                | Self::Persist
-        )
-    }
 }
 
 impl<'a> Op<'a> {
@@ -243,8 +223,12 @@ impl<'a> Op<'a> {
 
     #[inline]
     fn unpack(input: &mut Unpacker<'a>) -> Option<Self> {
-        let key = input.bytes()?;
-        let action = match input.byte()? {
+        Self::unpack_rest(input.bytes()?, input.byte()?, input)
+    }
+
+    #[inline]
+    pub(super) fn unpack_rest(key: &'a [u8], tag: u8, input: &mut Unpacker<'a>) -> Option<Self> {
+        let action = match tag {
             0 => Action::Get,
             1 => Action::Peek,
             2 => Action::Exists,

@@ -1,0 +1,98 @@
+//! What a batch on the link holds: operations, and the times at which they run.
+
+use super::{
+    Op,
+    packing::{Unpacker, put_bytes, put_number},
+};
+use crate::Error;
+
+// These follow the tags of the operations, and leave room for more.
+const TIME: u8 = 128;
+const UNLINK: u8 = 129;
+const PUBLISH: u8 = 130;
+
+/// A point in the cluster's order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Time {
+    /// The leader's wall clock, in milliseconds since 1970. Values expire by it. It can step back.
+    pub millis: u64,
+    /// The same clock in microseconds, except that it never goes back. A file has the highest
+    /// version that its instance had been sent when the value was copied. It is 0 for an instance
+    /// that is not in service, whose values are not known to be current.
+    pub version: u64,
+}
+
+/// One item of a batch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Instruction<'a> {
+    /// An operation. It runs at the last `Time` before it.
+    Op(Op<'a>),
+    /// The time from here on. With no operation after it, it is a tick. It has no answer.
+    Time(Time),
+    /// Another instance stores this key. Removes the file of a value that is gone, and syncs:
+    /// `Number` 0. It is deferred if it needs the disk, and fails as soon as that is stuck.
+    Unlink(&'a [u8]),
+    /// Every value in the store is current, so local readers may use them for as long as this
+    /// attachment's lease lasts. It has no answer.
+    Publish,
+}
+
+impl<'a> Instruction<'a> {
+    /// Appends it to a batch.
+    #[inline]
+    pub fn pack(&self, out: &mut Vec<u8>) {
+        let mut open = |key, tag| {
+            put_bytes(out, key);
+            out.push(tag);
+        };
+        match *self {
+            Self::Op(op) => op.pack(out),
+            Self::Time(time) => {
+                open(b"", TIME);
+                put_number(out, time.millis);
+                put_number(out, time.version);
+            }
+            Self::Unlink(key) => open(key, UNLINK),
+            Self::Publish => open(b"", PUBLISH),
+        }
+    }
+
+    #[inline]
+    fn unpack(input: &mut Unpacker<'a>) -> Option<Self> {
+        let key = input.bytes()?;
+        Some(match input.byte()? {
+            TIME => Self::Time(Time {
+                millis: input.number()?,
+                version: input.number()?,
+            }),
+            UNLINK => Self::Unlink(key),
+            PUBLISH => Self::Publish,
+            tag => Self::Op(Op::unpack_rest(key, tag, input)?),
+        })
+    }
+}
+
+/// The instructions of a batch.
+#[derive(Clone, Debug)]
+pub struct Instructions<'a>(Unpacker<'a>);
+
+impl<'a> Instructions<'a> {
+    /// Starts at the beginning of `batch`.
+    pub fn new(batch: &'a [u8]) -> Self {
+        Self(Unpacker(batch))
+    }
+
+    /// What has not been read yet.
+    pub fn rest(&self) -> &'a [u8] {
+        self.0.0
+    }
+}
+
+impl<'a> Iterator for Instructions<'a> {
+    type Item = Result<Instruction<'a>, Error>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        self.0.item(Instruction::unpack)
+    }
+}
