@@ -20,3 +20,4 @@ mod redis;
 mod scripts;
 mod storage;
 mod up;
+mod upgrade;

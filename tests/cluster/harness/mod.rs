@@ -7,6 +7,7 @@ mod cluster;
 mod etcd;
 mod process;
 mod proxy;
+mod region;
 mod resp;
 mod sandbox;
 
@@ -21,6 +22,7 @@ pub use cluster::Cluster;
 pub use etcd::Etcd;
 pub use process::{Finished, Process};
 pub use proxy::Proxy;
+pub use region::Region;
 pub use resp::{Reply, Resp};
 pub use sandbox::Sandbox;
 

@@ -37,7 +37,7 @@ impl Sandbox {
         fs::write(path, content).unwrap();
     }
 
-    /// Copies a file or a flat folder of the project to the same place here.
+    /// Copies a file or a folder of the project to the same place here.
     pub fn import(&self, name: &str) {
         let source = Path::new(env!("CARGO_MANIFEST_DIR")).join(name);
         match fs::read_dir(&source) {

@@ -4,35 +4,12 @@ mod client_cache;
 mod region;
 mod torn_reads;
 
-use std::{fs, path::PathBuf, time::Duration};
+use std::time::Duration;
 
 use redistinto_client::{Client, Options, Target};
 use tokio::time::{sleep, timeout};
 
-use crate::harness::Cluster;
-
-/// A shared-memory name of one test's own. What a killed instance leaves under it is removed.
-struct Region(String);
-
-impl Region {
-    fn new(test: &str) -> Self {
-        Self(format!("redistinto-test-{}-{test}", std::process::id()))
-    }
-
-    fn path(&self) -> PathBuf {
-        PathBuf::from("/dev/shm").join(&self.0)
-    }
-
-    fn option(&self) -> String {
-        format!("--shared-memory {}", self.0)
-    }
-}
-
-impl Drop for Region {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(self.path());
-    }
-}
+use crate::harness::{Cluster, Region};
 
 async fn connect(cluster: &Cluster, adjust: impl FnOnce(&mut Options)) -> Client {
     let mut options = Options::default();
