@@ -59,7 +59,7 @@ pub use self::{
     membership::{Departure, Rival, TICK},
     read_cache::CacheCounters,
     routing::no_instances,
-    sessions::{Delivery, SessionId, rewind},
+    sessions::{Delivery, SessionId},
 };
 use crate::{
     Config,

@@ -16,13 +16,13 @@ use tokio_util::io::poll_read_buf;
 use tracing::warn;
 
 use super::{
-    dialogue::{Dialogue, Progress},
-    output::wording,
+    backend::now,
+    client::{Client, Progress},
+    codec::output::wording,
     spare,
 };
 use crate::{
     budget::{Charge, SMALL, STALL_LIMIT},
-    cluster::now,
     listener::Socket,
 };
 
@@ -38,7 +38,7 @@ const BATCHES_PER_POLL: usize = 32;
 
 pub struct Connection {
     socket: Socket,
-    dialogue: Dialogue,
+    client: Client,
     /// It is read ahead while requests wait, since some clients send all before they read any.
     input: BytesMut,
     input_ended: bool,
@@ -52,11 +52,11 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(socket: Socket, dialogue: Dialogue) -> Self {
+    pub fn new(socket: Socket, client: Client) -> Self {
         Self {
             socket,
-            charge: dialogue.session.cluster.budget.charge(),
-            dialogue,
+            charge: client.state.backend.charge(),
+            client,
             input: BytesMut::new(),
             input_ended: false,
             waits: false,
@@ -69,12 +69,12 @@ impl Connection {
     pub async fn run(mut self) {
         let mut stall = None;
         let served = poll_fn(|cx| {
-            spare::exchange(&mut self.input, &mut self.dialogue.replies);
+            spare::exchange(&mut self.input, &mut self.client.state.replies);
             let progress = self.poll(cx);
             if progress.is_ready() {
                 return progress;
             }
-            spare::exchange(&mut self.input, &mut self.dialogue.replies);
+            spare::exchange(&mut self.input, &mut self.client.state.replies);
             if self.unsent() < SMALL {
                 return progress;
             }
@@ -90,7 +90,7 @@ impl Connection {
             Poll::Pending
         });
         if served.await.is_ok() {
-            drop((self.dialogue, self.input, self.charge));
+            drop((self.client, self.input, self.charge));
             self.socket.close().await;
         }
     }
@@ -100,24 +100,24 @@ impl Connection {
         for _ in 0..BATCHES_PER_POLL {
             // After a read, or after a wait that kept it from reading, nothing wakes it for input.
             let read = self.read(cx)? || self.waits;
-            let runs = !self.dialogue.is_over && self.has_room();
+            let runs = !self.client.state.is_over && self.has_room();
             let input = if runs { &self.input[..] } else { &[] };
-            let Progress { used, waits, again } = self.dialogue.advance(input, now, cx.waker());
+            let Progress { used, waits, again } = self.client.advance(input, now, cx.waker());
             self.input.advance(used);
             self.waits = if runs { waits } else { !self.input.is_empty() };
-            let replied = self.dialogue.replies.write(now.unix_millis);
+            let replied = self.client.state.replies.write(now.unix_millis);
             // Requests that are still to run may add to this write.
             if again && self.unsent() < SMALL {
                 continue;
             }
             let wrote = self.write(cx)?.is_ready();
             self.account();
-            let has_new_room = !runs && !self.dialogue.is_over && self.has_room();
+            let has_new_room = !runs && !self.client.state.is_over && self.has_room();
             if again || self.waits && (replied || has_new_room) || read && self.read(cx)? {
                 continue;
             }
-            let is_over = self.dialogue.is_over || self.input_ended && !self.waits;
-            let is_done = is_over && wrote && self.dialogue.replies.owed() == 0;
+            let is_over = self.client.state.is_over || self.input_ended && !self.waits;
+            let is_done = is_over && wrote && self.client.state.replies.owed() == 0;
             return if is_done {
                 Poll::Ready(Ok(()))
             } else {
@@ -131,22 +131,22 @@ impl Connection {
     }
 
     fn unsent(&self) -> usize {
-        self.dialogue.replies.bytes() - self.written
+        self.client.state.replies.bytes() - self.written
     }
 
     fn has_room(&self) -> bool {
         let unsent = self.unsent();
-        self.dialogue.replies.owed() < MAX_OWED
+        self.client.state.replies.owed() < MAX_OWED
             && (unsent < SMALL || unsent < MAX_OUTPUT && self.charge.check().is_ok())
     }
 
     /// Reads once. Tells whether it must be called again before this task can sleep.
     fn read(&mut self, cx: &mut Context) -> io::Result<bool> {
-        if self.input_ended || self.dialogue.is_over {
+        if self.input_ended || self.client.state.is_over {
             return Ok(false);
         }
-        if self.input.len() + self.dialogue.queued_bytes() >= SMALL {
-            let limit = self.dialogue.session.cluster.config.request_size();
+        if self.input.len() + self.client.queued_bytes() >= SMALL {
+            let limit = self.client.state.backend.config().request_size();
             // Reading ahead is only needed while the client may be waiting to write.
             let is_ahead = self.waits && (self.input.len() > limit || self.unsent() < SMALL);
             match self.charge.check() {
@@ -154,7 +154,7 @@ impl Connection {
                 Err(_) if self.waits => return Ok(false),
                 Err(error) => {
                     self.input = BytesMut::new();
-                    self.dialogue.end_with(&wording(&error));
+                    self.client.end_with(&wording(&error));
                     return Ok(false);
                 }
                 Ok(()) => {}
@@ -175,7 +175,7 @@ impl Connection {
     }
 
     fn write(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
-        let output = &mut self.dialogue.replies.output.bytes;
+        let output = &mut self.client.state.replies.output.bytes;
         while self.written < output.len() {
             let Poll::Ready(length) =
                 Pin::new(&mut self.socket).poll_write(cx, &output[self.written..])?
@@ -202,7 +202,7 @@ impl Connection {
 
     /// Gives back large buffers that are empty, and charges for what is held.
     fn account(&mut self) {
-        let output = &mut self.dialogue.replies.output.bytes;
+        let output = &mut self.client.state.replies.output.bytes;
         if output.is_empty() && output.capacity() > 4 * SMALL {
             *output = Vec::new();
         }
@@ -210,6 +210,6 @@ impl Connection {
             self.input = BytesMut::new();
         }
         self.charge
-            .set(self.input.len() + self.dialogue.queued_bytes() + self.dialogue.replies.bytes());
+            .set(self.input.len() + self.client.queued_bytes() + self.client.state.replies.bytes());
     }
 }

@@ -1,23 +1,28 @@
 //! The RESP front, for any Redis client.
+//!
+//! A `connection` has the socket, and its `client` turns bytes into `commands` for the `backend`.
 
-mod about;
+mod backend;
+mod client;
+mod codec;
+mod commands;
 mod connection;
-mod dialogue;
-mod names;
-mod output;
-pub mod parser;
-mod peer;
 mod replies;
 mod spare;
-mod translation;
+mod state;
 
 use std::sync::Arc;
 
 use tokio::{io::AsyncWriteExt, task::JoinSet};
 
-use self::{connection::Connection, dialogue::Dialogue, output::Output, peer::Peer};
+pub use self::codec::parser;
+use self::{
+    backend::Backend,
+    client::Client,
+    codec::output::{self, Output},
+    connection::Connection,
+};
 use crate::{
-    access::Role,
     cluster::Cluster,
     listener::{Listener, Protocol, Socket},
     server::Node,
@@ -50,16 +55,8 @@ pub async fn serve(mut listener: Listener, node: Node) {
         match node.cluster() {
             Ok(cluster) => {
                 accepted += 1;
-                let role = node.config.access.is_open().then_some(Role::Operator);
-                let peer = Peer {
-                    id: accepted,
-                    role,
-                    resp3: false,
-                    tracking: false,
-                    name: Vec::new(),
-                };
-                let dialogue = Dialogue::new(node.clone(), cluster.session(), peer);
-                connections.spawn(Connection::new(socket, dialogue).run());
+                let client = Client::new(accepted, Backend::new(cluster.session(), node.started));
+                connections.spawn(Connection::new(socket, client).run());
                 served = Some(cluster);
             }
             Err(error) => _ = connections.spawn(refuse(socket, output::wording(&error))),

@@ -5,8 +5,7 @@ use std::{borrow::Cow, collections::VecDeque};
 use bytes::Bytes;
 use redistinto_proto::wire::Answer;
 
-use super::output::{Output, wording};
-use crate::core::{Delivery, rewind};
+use super::codec::output::{Output, wording};
 
 /// An error reply, with its prefix.
 pub type Refusal = Cow<'static, str>;
@@ -63,6 +62,11 @@ impl Shape {
         Self::fixed(false, |output| output.error(message))
     }
 
+    #[inline]
+    pub fn or_error(reply: Result<Self, Refusal>) -> Self {
+        reply.unwrap_or_else(|refusal| Self::error(&refusal))
+    }
+
     /// How many commands its request has.
     #[inline]
     pub fn commands(&self) -> usize {
@@ -108,15 +112,10 @@ impl Replies {
         self.output.bytes.len() + self.fixed_bytes
     }
 
-    #[inline]
-    pub fn receive(&mut self, delivery: Delivery) {
-        match delivery {
-            Delivery::Answer(answer) => self.answers.push_back(answer),
-            Delivery::Invalidation(key) => {
-                self.invalidations
-                    .push_back((self.answers_used + self.answers.len() as u64, key));
-            }
-        }
+    /// Tells the client, after the answers so far, that a key or every key may have changed.
+    pub fn invalidate(&mut self, key: Option<Bytes>) {
+        let after = self.answers_used + self.answers.len() as u64;
+        self.invalidations.push_back((after, key));
     }
 
     /// Writes all replies that can be written. Tells whether there were any.
@@ -196,6 +195,15 @@ impl Replies {
     }
 }
 
+/// An empty queue starts again where its memory is still cached, and gives back a burst's growth.
+#[inline]
+fn rewind<T>(queue: &mut VecDeque<T>) {
+    if queue.is_empty() {
+        queue.clear();
+        queue.shrink_to(4096);
+    }
+}
+
 #[inline]
 fn write_single(output: &mut Output, shape: Shape, answer: Answer, now: u64) {
     match (shape, answer) {
@@ -244,7 +252,7 @@ fn plain(output: &mut Output, answer: Answer) {
         Answer::Value(value) => output.bulk(value.data),
         Answer::Keys(page) => {
             output.array(page.keys.len());
-            page.keys.into_iter().for_each(|key| output.bulk(key));
+            output.bulks(page.keys);
         }
         Answer::Failed(error) => output.error(&wording(&error)),
     }

@@ -47,6 +47,10 @@ impl Output {
         self.raw(b"\r\n");
     }
 
+    pub fn bulks(&mut self, items: impl IntoIterator<Item: AsRef<[u8]>>) {
+        items.into_iter().for_each(|item| self.bulk(item));
+    }
+
     /// Text for people, which RESP3 marks as such.
     pub fn text(&mut self, text: &str) {
         if !self.resp3 {

@@ -2,53 +2,43 @@
 
 use std::fmt::Write;
 
-use redistinto_proto::v1;
+use redistinto_proto::{v1, wire::Action};
 use redistinto_store::glob;
 
 use super::{
-    names::{self, Class, SPECS, Spec, excerpt, wrong_arity},
-    output::Output,
-    replies::{Refusal, Shape},
-    translation::is,
+    request::{Reply, Request, excerpt, is, other_subcommand, wrong_arity},
+    spec::{ADMIN, READ, Spec, WRITE, find},
 };
-use crate::{cluster::Cluster, server::Node};
+use crate::resp::{
+    backend::{Backend, Statistics},
+    codec::output::Output,
+    replies::Shape,
+    state::Profile,
+};
 
 /// The version of Redis that clients are told. Client-side caching asks for 7.4.
 pub const REDIS_VERSION: &str = "7.4.0";
 
-/// The answer to any other subcommand than those that are `served`.
-pub fn other_subcommand(word: &[u8], command: &str, served: &[&str]) -> Result<Shape, Refusal> {
-    if !is(word, "help") {
-        let word = excerpt(word);
-        return Err(format!("ERR unknown subcommand '{word}'. Try {command} HELP.").into());
-    }
-    Ok(Shape::fixed(false, |output| {
-        output.array(served.len());
-        for usage in served {
-            output.status(&format!("{command} {usage}"));
-        }
-    }))
-}
-
-pub fn command(words: &[&[u8]], resp3: bool) -> Result<Shape, Refusal> {
+pub fn command(request: Request, profile: &Profile, table: &[Spec]) -> Reply {
+    let resp3 = profile.resp3;
     let list = |specs: Vec<Option<&Spec>>| {
         Shape::fixed(resp3, |output| {
             output.array(specs.len());
             specs.into_iter().for_each(|spec| describe(output, spec));
         })
     };
-    Ok(match words {
-        [] => list(SPECS.iter().map(Some).collect()),
-        [word] if is(word, "info") => list(SPECS.iter().map(Some).collect()),
+    Ok(match request.arguments {
+        [] => list(table.iter().map(Some).collect()),
+        [word] if is(word, "info") => list(table.iter().map(Some).collect()),
         [word, wanted @ ..] if is(word, "info") && wanted.len() <= 1024 => {
-            list(wanted.iter().map(|name| names::find(name)).collect())
+            list(wanted.iter().map(|name| find(table, name)).collect())
         }
         [word] if is(word, "count") => {
-            Shape::fixed(resp3, |output| output.integer(SPECS.len() as i64))
+            Shape::fixed(resp3, |output| output.integer(table.len() as i64))
         }
         [word] if is(word, "list") => Shape::fixed(resp3, |output| {
-            output.array(SPECS.len());
-            SPECS.iter().for_each(|spec| output.bulk(spec.text));
+            output.array(table.len());
+            output.bulks(table.iter().map(|spec| spec.name));
         }),
         [word, ..] if is(word, "docs") => Shape::fixed(resp3, |output| output.map(0)),
         [word, ..] => other_subcommand(word, "COMMAND", &["COUNT", "INFO [<name> ...]", "LIST"])?,
@@ -60,14 +50,14 @@ fn describe(output: &mut Output, spec: Option<&Spec>) {
         return output.nil();
     };
     output.array(10);
-    output.bulk(spec.text);
+    output.bulk(spec.name);
     output.integer(spec.arity);
     output.set(1);
-    output.status(match spec.class {
-        Class::Read => "readonly",
-        Class::Write => "write",
-        Class::Operator => "admin",
-        Class::Connection => "fast",
+    output.status(match spec.flags & (READ | WRITE | ADMIN) {
+        0 => "fast",
+        READ => "readonly",
+        WRITE => "write",
+        _ => "admin",
     });
     spec.keys
         .into_iter()
@@ -76,23 +66,21 @@ fn describe(output: &mut Output, spec: Option<&Spec>) {
     (0..4).for_each(|_| output.set(0));
 }
 
-pub fn config(words: &[&[u8]], cluster: &Cluster, resp3: bool) -> Result<Shape, Refusal> {
-    let config = &cluster.config;
+pub fn config(request: Request, profile: &mut Profile, backend: &Backend) -> Reply {
+    let (words, config) = (request.arguments, backend.config());
     let patterns = match words {
         [word] if is(word, "get") => return Err(wrong_arity("config|get")),
         [word, patterns @ ..] if is(word, "get") => patterns,
         _ => return other_subcommand(words[0], "CONFIG", &["GET <pattern> ..."]),
     };
+    let instances = backend.statistics().instances;
     let mut settings = vec![
         ("save", String::new()),
         ("appendonly", "no".into()),
         ("databases", "1".into()),
         ("timeout", "0".into()),
         ("maxclients", config.limits.max_connections.to_string()),
-        (
-            "maxmemory",
-            capacity(&cluster.instances().instances).to_string(),
-        ),
+        ("maxmemory", capacity(&instances).to_string()),
         ("proto-max-bulk-len", config.max_value_size.to_string()),
         ("entries", config.entries.to_string()),
         ("entry-size", config.entry_size.to_string()),
@@ -101,19 +89,11 @@ pub fn config(words: &[&[u8]], cluster: &Cluster, resp3: bool) -> Result<Shape, 
         ("max-key-length", config.max_key_length.to_string()),
         ("max-value-size", config.max_value_size.to_string()),
     ];
-    let matches = |name: &str, pattern| {
-        glob::matches(
-            excerpt(pattern).to_ascii_lowercase().as_bytes(),
-            name.as_bytes(),
-        )
-    };
-    settings.retain(|(name, _)| {
-        patterns
-            .iter()
-            .take(1024)
-            .any(|pattern| matches(name, pattern))
-    });
-    Ok(Shape::fixed(resp3, |output| {
+    let patterns = patterns.iter().take(1024);
+    let patterns = Vec::from_iter(patterns.map(|pattern| excerpt(pattern).to_ascii_lowercase()));
+    let matches = |name: &str, pattern: &str| glob::matches(pattern.as_bytes(), name.as_bytes());
+    settings.retain(|(name, _)| patterns.iter().any(|pattern| matches(name, pattern)));
+    Ok(Shape::fixed(profile.resp3, |output| {
         output.map(settings.len());
         for (name, value) in settings {
             output.bulk(name);
@@ -122,19 +102,12 @@ pub fn config(words: &[&[u8]], cluster: &Cluster, resp3: bool) -> Result<Shape, 
     }))
 }
 
-/// The wanted sections but the keyspace, each with a blank line after it, and whether the keyspace
-/// is wanted too.
-pub fn info(words: &[&[u8]], node: &Node, cluster: &Cluster) -> (String, bool) {
-    let is_wanted = |section| {
-        let names = [section, "all", "default", "everything"];
-        words.is_empty()
-            || words
-                .iter()
-                .any(|word| names.iter().any(|name| is(word, name)))
-    };
+pub fn info(request: Request, profile: &mut Profile, backend: &Backend) -> Reply {
+    let asks = |name| request.arguments.iter().any(|word| is(word, name));
+    let all = request.arguments.is_empty() || asks("all") || asks("default") || asks("everything");
     let mut text = String::new();
-    for (section, fields) in sections(node, cluster) {
-        if is_wanted(section) {
+    for (section, fields) in sections(backend.statistics()) {
+        if all || asks(section) {
             let _ = write!(text, "# {section}\r\n");
             fields
                 .iter()
@@ -142,7 +115,11 @@ pub fn info(words: &[&[u8]], node: &Node, cluster: &Cluster) -> (String, bool) {
             text.push_str("\r\n");
         }
     }
-    (text, is_wanted("keyspace"))
+    if all || asks("keyspace") {
+        return request.on_all(Action::Count, Shape::Info(text.into()));
+    }
+    let text = text.strip_suffix("\r\n").unwrap_or("");
+    Ok(Shape::fixed(profile.resp3, |output| output.text(text)))
 }
 
 /// The bytes in the live instances' entries.
@@ -153,28 +130,24 @@ fn capacity(instances: &[v1::Instance]) -> u64 {
 
 type Section = (&'static str, Vec<(&'static str, String)>);
 
-fn sections(node: &Node, cluster: &Cluster) -> Vec<Section> {
+fn sections(all: Statistics) -> Vec<Section> {
     macro_rules! section {
         ($title:literal: $($name:ident = $value:expr),*) => {
             ($title, vec![$((stringify!($name), $value.to_string())),*])
         };
     }
-    let core = cluster.core();
-    let ((counters, cache), instances) = (core.counters(), core.instances());
-    let (scripts, blocked, locks) = core.scripts.sizes();
+    let (counters, cache, instances) = (all.counters, all.cache, all.instances);
+    let (scripts, blocked, locks) = all.scripts;
     let up = instances.iter().filter(|instance| instance.is_up()).count() as u64;
     let total = |figure: fn(v1::Usage) -> u64| -> u64 {
-        instances
-            .iter()
-            .filter_map(|instance| instance.usage)
-            .map(figure)
-            .sum()
+        let usages = instances.iter().filter_map(|instance| instance.usage);
+        usages.map(figure).sum()
     };
     vec![
         section!("Server": redis_version = REDIS_VERSION, redis_mode = "standalone",
             redistinto_version = env!("CARGO_PKG_VERSION"), process_id = std::process::id(),
-            uptime_in_seconds = node.started.elapsed().as_secs()),
-        section!("Clients": connected_clients = core.sizes().1, blocked_clients = blocked,
+            uptime_in_seconds = all.uptime.as_secs()),
+        section!("Clients": connected_clients = all.clients, blocked_clients = blocked,
             scripts = scripts, blocked_scripts = blocked, locks = locks),
         section!("Memory": used_memory = total(|usage| usage.bytes),
             maxmemory = capacity(&instances)),
