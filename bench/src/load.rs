@@ -9,7 +9,7 @@ use std::{
 
 use fastrand::Rng;
 
-use crate::{Result, servers::output};
+use crate::{failure::Result, program::output};
 
 pub const CLIENTS: usize = 50;
 pub const KEYS: u64 = 100_000;

@@ -3,8 +3,10 @@
 //! Servers run on one core and their load on another. Each measure alternates between the
 //! contenders, round after round, and prints medians with their spread.
 
+mod failure;
 mod load;
 mod measures;
+mod program;
 mod report;
 mod servers;
 
@@ -15,9 +17,7 @@ use std::{
 
 use clap::{Parser, ValueEnum};
 
-use crate::servers::Lab;
-
-type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+use crate::{failure::Result, servers::Lab};
 
 /// Needs redis-server, redis-cli, redis-benchmark, nutcracker, memcached and taskset.
 #[derive(Parser)]

@@ -11,7 +11,7 @@ use std::{
 
 use tempfile::TempDir;
 
-use crate::{Result, load::Connection};
+use crate::{failure::Result, load::Connection, program::output};
 
 pub const SERVER_CORE: &str = "0";
 pub const CLIENT_CORE: &str = "1";
@@ -205,19 +205,4 @@ fn wait(name: &str, mut is_ready: impl FnMut() -> Result<bool>) -> Result {
         sleep(Duration::from_millis(20));
     }
     Ok(())
-}
-
-/// The standard output of a command that must succeed.
-pub fn output(command: &mut Command) -> Result<String> {
-    let output = command
-        .output()
-        .map_err(|error| format!("cannot run {command:?}: {error}"))?;
-    if !output.status.success() {
-        return Err(format!(
-            "{command:?} failed: {}",
-            String::from_utf8_lossy(&output.stderr)
-        )
-        .into());
-    }
-    Ok(String::from_utf8_lossy(&output.stdout).into())
 }

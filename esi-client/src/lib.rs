@@ -25,6 +25,7 @@ mod clock;
 mod link;
 mod lock;
 mod operation;
+mod options;
 mod pipeline;
 mod regions;
 pub mod script;
@@ -35,9 +36,10 @@ mod values;
 pub use admin::Admin;
 pub use bytes::Bytes;
 pub use cache::CacheOptions;
-pub use client::{Client, Options};
+pub use client::Client;
 pub use lock::LockGuard;
 pub use operation::{GetOptions, SetOptions};
+pub use options::Options;
 pub use redistinto_proto::{
     Code, Error,
     dial::{Target, Tls, Token},

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use crate::{
-    Result,
+    failure::Result,
     load::{Connection, fill, redis_benchmark},
     report::{Samples, table},
     row,

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use crate::{
-    Result,
+    failure::Result,
     load::{Connection, key, pipelined},
     report::{Samples, table},
     row,

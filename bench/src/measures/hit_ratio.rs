@@ -11,7 +11,7 @@ use std::{
 use fastrand::Rng;
 
 use crate::{
-    Result,
+    failure::Result,
     load::{Connection, key, zipf},
     report::table,
     row,

@@ -6,7 +6,7 @@ use std::{
 };
 
 use crate::{
-    Result,
+    failure::Result,
     load::{Connection, VALUE, pipelined},
     report::{Samples, table},
     row,

@@ -9,11 +9,12 @@ use std::{
 use redistinto_client::{CacheOptions, Client, Options, Target, shared_memory::SharedMemory};
 
 use crate::{
-    Result,
+    failure::Result,
     load::{KEYS, RUNS_A_ROUND, drawn_keys, fill, key, redis_benchmark},
+    program::output,
     report::{Samples, table},
     row,
-    servers::{Lab, SERVER_CORE, output},
+    servers::{Lab, SERVER_CORE},
 };
 
 const READS: usize = 1_000_000;

@@ -4,7 +4,7 @@
 //! is faster than Redis idles, and only its processor time shows what one core could serve.
 
 use crate::{
-    Result,
+    failure::Result,
     load::{Connection, KEYS, RUNS_A_ROUND, drawn_keys, fill, key, pipelined, redis_benchmark},
     report::{Samples, table},
     row,

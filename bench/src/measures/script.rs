@@ -3,11 +3,12 @@
 use std::{fs, process::Command, time::Instant};
 
 use crate::{
-    Result,
+    failure::Result,
     load::{VALUE, key},
+    program::output,
     report::{Samples, table},
     row,
-    servers::{Lab, output},
+    servers::Lab,
 };
 
 const LINES: u64 = 100_000;

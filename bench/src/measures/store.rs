@@ -5,7 +5,7 @@ use std::{hint::black_box, time::Instant};
 use redistinto_store::{Geometry, Policy, Replace, Replacement, Store, Timestamp, Value};
 
 use crate::{
-    Result,
+    failure::Result,
     load::VALUE,
     report::{Samples, table},
     row,

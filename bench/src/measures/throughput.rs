@@ -1,7 +1,7 @@
 //! Requests a second under redis-benchmark.
 
 use crate::{
-    Result,
+    failure::Result,
     load::{RUNS_A_ROUND, fill, redis_benchmark},
     report::{Samples, table},
     row,
