@@ -4,7 +4,7 @@ use std::{env, fs};
 
 use serde_json::{Value, json};
 
-use crate::harness::{Cluster, Process, Sandbox, skip, wait_until};
+use crate::harness::{Cluster, Process, Sandbox, missing, wait_until};
 
 const CLASSIC: &str = "--entries 8 --entry-size 10";
 const SCHEDULING: &str = "--alpha 50 --initial-estimate 3 --operations-log operations.log";
@@ -12,7 +12,7 @@ const SCHEDULING: &str = "--alpha 50 --initial-estimate 3 --operations-log opera
 /// A cluster with the suite's scripts in its folder, without their `ESI_` prefix.
 fn cluster(coordinator: &str, instances: &[&str]) -> Option<Cluster> {
     let Some(suite) = env::var_os("ESI_SUITE") else {
-        skip("ESI_SUITE is not set");
+        missing("the folder of scripts that ESI_SUITE names");
         return None;
     };
     let sandbox = Sandbox::new();

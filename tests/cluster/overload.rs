@@ -10,7 +10,7 @@ use redistinto_proto::{
 };
 use tonic::transport::Endpoint;
 
-use crate::harness::{Cluster, PATIENCE, Resp, skip, wait_until};
+use crate::harness::{Cluster, PATIENCE, Resp, missing, wait_until};
 
 const LARGE: usize = 8 << 20;
 const MEMORY_LIMIT: u64 = 512 << 20;
@@ -121,7 +121,7 @@ async fn requests_and_replies_are_refused_beyond_their_size() {
 /// A cluster with `large` and `small`. `None` where a process's peak memory cannot be read.
 fn with_a_large_value() -> Option<Cluster> {
     if !cfg!(target_os = "linux") {
-        skip("peak memory is read from /proc");
+        missing("the /proc of Linux");
         return None;
     }
     let cluster = Cluster::start("--failure-timeout 30", &["--dump-interval 0"]);

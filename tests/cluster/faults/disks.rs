@@ -5,7 +5,7 @@ use std::{fs, os::unix::fs::symlink, path::PathBuf};
 use super::{
     NO_INTERVAL, QUICK, assert_nothing_old_returned, fill_a, redis, write_behind_its_back,
 };
-use crate::harness::{Cluster, Process, Sandbox, require, skip, wait_until};
+use crate::harness::{Cluster, Process, Sandbox, missing, require, wait_until};
 
 const COORDINATOR: &str = "coordinator --data-dir data --listen 127.0.0.1:0";
 const INSTANCE: &str = "instance --name a --mount a";
@@ -28,7 +28,7 @@ impl SmallDisk {
         let root = PathBuf::from(format!("/proc/{}/cwd/disk", shell.pid()));
         let mut disk = Self { shell, root };
         if !disk.mount("-t tmpfs -o size=1m tmpfs disk") {
-            skip("this system allows no user namespaces");
+            missing("permission to mount in a user namespace");
             return None;
         }
         fs::create_dir(disk.root.join(folder)).unwrap();

@@ -60,20 +60,27 @@ pub fn require(program: &str) -> bool {
     found
 }
 
-/// Says that the test skips for want of a peer, or fails it where all peers must be there.
+/// Says that the test skips for want of a peer, or fails it where all peers must be there. No test
+/// skips in any other way.
 pub fn missing(peer: &str) {
     let required = env::var("CI").is_ok_and(|ci| ci == "true")
         || env::var_os("REDISTINTO_REQUIRE_PEERS").is_some();
     assert!(!required, "{peer} is required here, and missing");
-    skip(&format!("{peer} is missing"));
+    // This goes round the capture of test output, so that a skip is never silent.
+    let test = thread::current();
+    let test = test.name().unwrap_or("a test");
+    let _ = writeln!(io::stderr(), "skipped {test}: {peer} is missing");
 }
 
-/// Goes round the capture of test output, so that a skip is never silent.
-pub fn skip(reason: &str) {
-    let test = thread::current();
-    let _ = writeln!(
-        io::stderr(),
-        "skipped {}: {reason}",
-        test.name().unwrap_or("a test")
-    );
+#[test]
+fn a_test_without_its_peer_says_so_and_fails_where_peers_are_required() {
+    let (sandbox, tests) = (Sandbox::new(), env::current_exe().unwrap());
+    let some = "a_fragmented_store_compacts_once a_read_only_disk_is_named_at_start \
+                random_commands_get_the_replies_of_redis";
+    let mut command = sandbox.program(tests.to_str().unwrap(), some);
+    let skipped = sandbox.start(command.env_clear().env("PATH", "")).finish();
+    assert_eq!(skipped.exited(0).stderr.matches("skipped").count(), 3);
+    command.env("REDISTINTO_REQUIRE_PEERS", "1");
+    let report = sandbox.start(&mut command).finish().stdout;
+    assert!(report.contains("0 passed; 3 failed"), "{report}");
 }

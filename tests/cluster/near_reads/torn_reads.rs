@@ -7,7 +7,7 @@ use std::{env, process::Command};
 use redistinto_client::{Client, SetOptions, shared_memory::SharedMemory};
 
 use super::Region;
-use crate::harness::{Cluster, Process, skip, wait_until};
+use crate::harness::{Cluster, Process, wait_until};
 
 const DEFAULT_READS: u64 = 200_000;
 /// Many times what the index starts with, and more than the store can hold.
@@ -38,7 +38,8 @@ fn check(key: u32, bytes: &[u8], newest: &mut [u32]) {
 #[ignore = "a process that the other tests start"]
 fn reader() {
     let (Ok(name), Ok(wanted)) = (env::var("READER_REGION"), env::var("READER_READS")) else {
-        return skip("it is not run by itself");
+        // `--include-ignored` started it, and not a test.
+        return;
     };
     let (local, wanted) = (
         SharedMemory::attach(&name).unwrap(),
