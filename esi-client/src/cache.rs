@@ -8,10 +8,14 @@ use std::{fmt, time::Duration};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use redistinto_proto::{unix_millis, v1};
+use redistinto_proto::v1;
 use redistinto_store::{CacheCounters, CacheLimits, FillTicket, RollOverCache, Timestamp, Value};
+use tokio::sync::Notify;
 
-use crate::clock::{COARSE_SLACK, coarse_millis};
+use crate::{
+    clock::{COARSE_SLACK, coarse_millis},
+    cluster_clock::{ClusterClock, Reading},
+};
 
 /// The bounds of a client's cache. Start from the default and change fields.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,10 +39,15 @@ impl Default for CacheOptions {
     }
 }
 
-pub struct Cache(Mutex<State>);
+pub struct Cache {
+    state: Mutex<State>,
+    wants_time: Notify,
+}
 
 struct State {
     values: RollOverCache,
+    /// What the deadlines and the ages of `values` go by.
+    clock: ClusterClock,
     failure_timeout: u64,
     /// When the latest read that has been answered was sent.
     proven_at: u64,
@@ -65,18 +74,21 @@ pub struct Writing<'a> {
 
 impl Cache {
     pub fn new(options: CacheOptions) -> Self {
-        Self(Mutex::new(State {
+        let state = Mutex::new(State {
             values: RollOverCache::new(CacheLimits {
                 items: options.max_items,
                 bytes: options.max_bytes,
                 age: options.generation_age,
             }),
+            clock: ClusterClock::default(),
             failure_timeout: 0,
             proven_at: 0,
             renewing: false,
             doubts: 0,
             unproven: 0,
-        }))
+        });
+        let wants_time = Notify::new();
+        Self { state, wants_time }
     }
 
     #[inline]
@@ -86,16 +98,17 @@ impl Cache {
 
     #[inline]
     fn get_at(&self, key: &[u8], now: u64) -> Result<v1::Value, Miss> {
-        let mut state = self.0.lock();
+        let state = &mut *self.state.lock();
+        let time = state.clock.coarse(now);
         // A clock that was set back wraps round, and so counts as a proof that is too old.
         let age = now.wrapping_sub(state.proven_at);
         let trusted_for = state.failure_timeout / if state.renewing { 1 } else { 2 };
         if age >= trusted_for {
             state.renewing = true;
             state.unproven += 1;
-        } else if let Some(cached) = state.values.get(key, Timestamp(now))
+        } else if let Some(cached) = state.values.get(key, Timestamp(time))
             && (cached.deadline)
-                .is_none_or(|end| now + COARSE_SLACK < end.0 || unix_millis() < end.0)
+                .is_none_or(|end| end.0 - time > COARSE_SLACK || state.clock.exact() < end.0)
         {
             return Ok(v1::Value {
                 data: cached.bytes.clone(),
@@ -112,17 +125,21 @@ impl Cache {
 
     /// Takes the cluster's answer to a tracked read. It is kept unless the key changed meanwhile.
     pub fn fill(&self, miss: Miss, key: &[u8], value: Option<&v1::Value>) {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         if miss.doubts == state.doubts {
             (state.proven_at, state.renewing) = (miss.at, false);
         }
+        if state.clock.is_older_than(state.failure_timeout) {
+            self.wants_time.notify_waiters();
+        }
         if let Some(value) = value {
+            let time = Timestamp(state.clock.exact());
             let value = Value {
                 bytes: &value.data,
                 deadline: value.deadline_ms.map(Timestamp),
                 pinned: value.pinned,
             };
-            (state.values).fill(miss.ticket, key, value, Timestamp(miss.at));
+            (state.values).fill(miss.ticket, key, value, time);
         }
     }
 
@@ -131,26 +148,36 @@ impl Cache {
     }
 
     pub fn invalidate(&self, key: &[u8]) {
-        self.0.lock().values.remove(key);
+        self.state.lock().values.remove(key);
     }
 
     pub fn clear(&self) {
-        self.0.lock().values.clear();
+        self.state.lock().values.clear();
     }
 
     /// Serves nothing until the invalidations that are now on their way have come.
     pub fn doubt(&self) {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         state.doubts += 1;
         state.proven_at = 0;
     }
 
     pub fn set_failure_timeout(&self, millis: u64) {
-        self.0.lock().failure_timeout = millis;
+        self.state.lock().failure_timeout = millis;
+    }
+
+    pub fn set_time(&self, reading: Option<Reading>) {
+        self.state.lock().clock = ClusterClock::new(reading);
+    }
+
+    /// Resolves when a read finds the time a failure time-out old. The leader's clock may have
+    /// stepped since.
+    pub async fn wants_time(&self) {
+        self.wants_time.notified().await;
     }
 
     pub fn counters(&self) -> CacheCounters {
-        let state = self.0.lock();
+        let state = self.state.lock();
         let mut counters = state.values.counters();
         counters.misses += state.unproven;
         counters
@@ -166,7 +193,7 @@ impl fmt::Debug for Cache {
 impl Drop for Writing<'_> {
     fn drop(&mut self) {
         if !self.keys.is_empty() {
-            let mut state = self.cache.0.lock();
+            let mut state = self.cache.state.lock();
             self.keys.iter().for_each(|key| state.values.remove(key));
         }
     }

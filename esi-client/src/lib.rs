@@ -22,6 +22,7 @@ mod admin;
 mod cache;
 mod client;
 mod clock;
+mod cluster_clock;
 mod link;
 mod lock;
 mod operation;

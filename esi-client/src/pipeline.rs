@@ -3,13 +3,18 @@
 //! One task owns the stream. It sends whatever is queued when the stream is ready, with no timer,
 //! and matches responses to callers by their order.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering},
+use std::{
+    convert::Infallible,
+    future,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 use redistinto_proto::{
     Code, Error,
+    dial::Connection,
     v1::{self, delivery::Kind, operation::Action, values_client::ValuesClient},
 };
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
@@ -18,6 +23,7 @@ use tonic::Streaming;
 
 use crate::{
     cache::Cache,
+    cluster_clock::Reading,
     link::{self, Link},
 };
 
@@ -158,6 +164,7 @@ async fn carry(link: Arc<Link>, mut queue: Queue) {
 }
 
 struct Stream {
+    values: ValuesClient<Connection>,
     batches: mpsc::Sender<v1::RequestBatch>,
     deliveries: Streaming<v1::ResponseBatch>,
     max_request_size: u64,
@@ -169,13 +176,16 @@ impl Stream {
             let (batches, outgoing) = mpsc::channel(1);
             let mut values =
                 ValuesClient::new(leader.connection).max_decoding_message_size(link::MAX_REPLY);
-            let deliveries = values.pipeline(ReceiverStream::new(outgoing)).await?;
+            let opening = values.pipeline(ReceiverStream::new(outgoing));
+            let (deliveries, time) = Reading::take(opening).await?;
             if let Some(cache) = &link.cache {
                 cache.set_failure_timeout(leader.identity.failure_timeout_ms);
+                cache.set_time(time);
             }
             Ok(Self {
+                values,
                 batches,
-                deliveries: deliveries.into_inner(),
+                deliveries,
                 max_request_size: leader.identity.max_request_size,
             })
         })
@@ -189,6 +199,7 @@ impl Stream {
             biased;
             error = receive(&mut self.deliveries, &mut unanswered, cache) => error,
             () = send(&self.batches, self.max_request_size, queue, &sent) => link::closed(),
+            never = keep_time(&mut self.values, cache) => match never {},
         };
         // What was tracked on this stream is tracked no longer.
         cache.into_iter().for_each(Cache::clear);
@@ -198,6 +209,20 @@ impl Stream {
             let error = if caller.writes { &lost } else { &error };
             let error = link::cut_off(error.clone(), caller.writes);
             caller.answer(Err(error));
+        }
+    }
+}
+
+/// The time comes only at the start of a call, so it is asked for with a call that has no requests.
+async fn keep_time(values: &mut ValuesClient<Connection>, cache: Option<&Cache>) -> Infallible {
+    let Some(cache) = cache else {
+        return future::pending().await;
+    };
+    loop {
+        cache.wants_time().await;
+        // After a failure the next read asks again.
+        if let Ok((_, time)) = Reading::take(values.pipeline(tokio_stream::empty())).await {
+            cache.set_time(time);
         }
     }
 }

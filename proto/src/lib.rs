@@ -38,6 +38,11 @@ pub const SCRIPT_WINDOW_STATEMENTS: usize = 4096;
 /// The most bytes of keys and values among them, unless there is only one.
 pub const SCRIPT_WINDOW_BYTES: usize = 4 << 20;
 
+/// The response metadata in which each call of `Values` gives the cluster's time, in the unit of
+/// deadlines and in decimal.
+#[doc(hidden)]
+pub const TIME_METADATA: &str = "redistinto-time-ms";
+
 impl v1::Instance {
     /// Whether it serves. One whose disk is stuck still does, from memory.
     pub fn is_up(&self) -> bool {
