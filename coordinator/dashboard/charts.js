@@ -110,7 +110,7 @@ function addRates(before, now) {
 
 /** @param {Overview} overview */
 function addFragmentation(overview) {
-  const live = overview.instances.filter((instance) => instance.state === "up");
+  const live = overview.instances.filter((instance) => instance.state !== "down");
   const free = sum(live.map((instance) => instance.free_entries));
   const scattered = free - sum(live.map((instance) => instance.largest_free_run));
   fragmentation.add([live.length ? scattered / Math.max(free, 1) : NaN], "of free entries lie in lesser holes");

@@ -89,8 +89,8 @@ class Card {
     const resized = instance.entries !== this.instance.entries;
     this.instance = instance;
     if (resized) this.setRange(0, Infinity);
-    const up = instance.state === "up";
-    this.badge.className = `badge ${!up ? "bad" : instance.draining ? "warn" : "good"}`;
+    const up = instance.state !== "down";
+    this.badge.className = `badge ${instance.state !== "up" ? "bad" : instance.draining ? "warn" : "good"}`;
     setText(this.badge, up && instance.draining ? "draining" : instance.state);
     const policy = instance.replacement ? `, ${instance.replacement} replacement` : "";
     setText(this.shape, `${count(instance.entries, "entry")} of ${size(instance.entry_size)}${policy}`);

@@ -41,7 +41,7 @@ function showButtons(obstacle) {
 /** @param {api.Overview} overview */
 function show(overview) {
   const { instances } = overview;
-  const up = instances.filter((instance) => instance.state === "up");
+  const up = instances.filter((instance) => instance.state !== "down");
   const values = count(sum(up.map((instance) => instance.keys)), "value");
   paused = overview.paused;
   showLink("live", "Live", "");

@@ -1,31 +1,40 @@
 //! The Re Distinto coordinator: directory, placement, locks and scheduling, behind gRPC, RESP and
 //! HTTP.
 //!
-//! A request goes one way: from a front (`grpc`, `resp`, `http`) into the `core`, over an
-//! instance's link, and back. The core and `scripts` decide, without I/O. `runner`, `admin` and
-//! `drain` are the procedures that take several steps, and `state` saves what must outlive a crash.
+//! A request goes one way: from a `front`, through the `runtime`'s handle, into the `engine`, over
+//! an instance's link, and back. The engine makes every decision, and does no I/O.
 
-mod access;
-mod admin;
-mod budget;
-mod cluster;
 mod config;
-mod core;
-mod drain;
-mod grpc;
-mod http;
-mod listener;
-mod operations_log;
-mod resp;
-mod runner;
-mod scripts;
+#[doc(hidden)]
+mod engine;
+#[doc(hidden)]
+mod front;
+#[doc(hidden)]
+mod metadata;
+#[doc(hidden)]
+mod model;
+#[doc(hidden)]
+mod platform;
+#[doc(hidden)]
+mod runtime;
 mod server;
-mod state;
 
 pub use config::{Access, Config, Distribution, Limits, OnDeadlock, Policy};
 #[doc(hidden)]
-pub use resp::parser as resp_parser;
+pub use front::resp::parser as resp_parser;
 pub use server::{Addresses, Server};
+
+/// A coordinator without its sockets, files and clocks. It is not part of the public API.
+#[doc(hidden)]
+pub mod simulation {
+    pub use crate::{
+        front::resp::converse,
+        metadata::{Metadata, begin_epoch, etcd},
+        model::{Change, Now, Saved},
+        platform::Platform,
+        runtime::{Cluster, Node, Runner, Terminal, Terms},
+    };
+}
 
 /// The settings of a property test: the same cases on every run.
 #[cfg(test)]

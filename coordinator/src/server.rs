@@ -1,25 +1,21 @@
-//! A coordinator's life: its ports, and its terms as leader.
+//! Wires a coordinator's ports and saved state to its runtime.
 
-use std::{
-    future::pending,
-    net::SocketAddr,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
-use redistinto_proto::{Code, Error};
-use tokio::{sync::watch, task::JoinSet, time::sleep};
+use redistinto_proto::Error;
+use tokio::{task::JoinSet, time::sleep};
 use tokio_util::sync::CancellationToken;
-use tracing::{info, warn};
 
 use crate::{
-    Config,
-    cluster::Cluster,
-    grpc, http,
-    listener::Listener,
-    operations_log::{OperationsLog, Writer},
-    resp,
-    state::{Backend, Etcd, Folder, Saved},
+    config::Config,
+    front::{grpc, http, listener::Listener, resp},
+    metadata::{
+        Folder, begin_epoch,
+        etcd::{self, Etcd},
+    },
+    model::Saved,
+    platform::ThisMachine,
+    runtime::{Terms, Writer},
 };
 
 /// How long clients get, at a clean stop, to hear of it.
@@ -36,29 +32,9 @@ pub struct Addresses {
     pub http: Option<SocketAddr>,
 }
 
-/// What the fronts know: the settings, and the cluster while this coordinator leads it.
-#[derive(Clone)]
-pub(crate) struct Node {
-    pub config: Arc<Config>,
-    pub started: Instant,
-    pub leading: watch::Receiver<Option<Arc<Cluster>>>,
-}
-
-impl Node {
-    pub fn cluster(&self) -> Result<Arc<Cluster>, Error> {
-        let cluster = self.leading.borrow().clone();
-        cluster
-            .filter(|cluster| cluster.core().is_leading(Instant::now()))
-            .ok_or_else(|| {
-                Code::Unreachable
-                    .error("this coordinator is standing by; connect to the one that leads")
-            })
-    }
-}
-
 enum Candidacy {
-    Alone(Backend, Saved),
-    Elected(Etcd),
+    Alone(Folder, Saved),
+    Elected(Etcd<etcd::Client>),
 }
 
 /// A coordinator that has its ports and its data folder.
@@ -87,11 +63,15 @@ impl Server {
         });
         let (resp, http) = (resp?, http?);
         let candidacy = if config.etcd.is_empty() {
-            let mut backend = Backend::Folder(Folder::open(&config.data_dir)?);
-            let saved = backend.begin_epoch().await?;
-            Candidacy::Alone(backend, saved)
+            let mut folder = Folder::open(&config.data_dir)?;
+            let saved = begin_epoch(&mut folder, &ThisMachine).await?;
+            Candidacy::Alone(folder, saved)
         } else {
-            Candidacy::Elected(Etcd::new(&config)?)
+            Candidacy::Elected(Etcd::new(
+                etcd::Client::new(&config)?,
+                Arc::new(ThisMachine),
+                &config,
+            ))
         };
         let log = config
             .operations_log
@@ -119,18 +99,9 @@ impl Server {
 
     /// Serves, or stands by, until `shutdown`.
     pub async fn serve(self, shutdown: CancellationToken) -> Result<(), Error> {
-        let (leading, receiver) = watch::channel(None);
-        let node = Node {
-            config: self.config.clone(),
-            started: Instant::now(),
-            leading: receiver,
-        };
-        let title = self.grpc.address.to_string();
-        let terms = Terms {
-            config: self.config,
-            log: self.log.as_ref().map(|writer| writer.log.clone()),
-            leading,
-        };
+        let log = self.log.as_ref().map(|writer| writer.log.clone());
+        let terms = Terms::new(self.config, Arc::new(ThisMachine), log);
+        let (node, title) = (terms.node.clone(), self.grpc.address.to_string());
         let stop_logging = CancellationToken::new();
         let logging = self
             .log
@@ -144,13 +115,10 @@ impl Server {
                 .map(|listener| fronts.spawn(http::serve(listener, node)));
         };
         let served = match self.candidacy {
-            Candidacy::Alone(mut backend, saved) => {
-                let cluster = terms.begin(saved, None);
+            Candidacy::Alone(folder, saved) => {
+                let leading = terms.lead_alone(folder, saved, &shutdown);
                 open_fronts();
-                shutdown
-                    .run_until_cancelled(cluster.drive(&mut backend))
-                    .await;
-                terms.end(&cluster);
+                leading.await;
                 Ok(())
             }
             Candidacy::Elected(etcd) => {
@@ -165,75 +133,5 @@ impl Server {
             let _ = logging.await;
         }
         served
-    }
-}
-
-struct Terms {
-    config: Arc<Config>,
-    log: Option<Arc<OperationsLog>>,
-    leading: watch::Sender<Option<Arc<Cluster>>>,
-}
-
-impl Terms {
-    fn begin(&self, saved: Saved, lease: Option<Instant>) -> Arc<Cluster> {
-        info!(
-            epoch = saved.roster.epoch,
-            members = saved.roster.members.len(),
-            "leading the cluster"
-        );
-        let cluster = Cluster::new(self.config.clone(), self.log.clone(), saved);
-        lease
-            .into_iter()
-            .for_each(|until| cluster.core().extend_lease(until));
-        self.leading.send_replace(Some(cluster.clone()));
-        cluster
-    }
-
-    fn end(&self, cluster: &Cluster) {
-        self.leading.send_replace(None);
-        cluster.core().extend_lease(Instant::now());
-        cluster.term.cancel();
-    }
-
-    /// Leads whenever it is elected.
-    async fn stand(
-        &self,
-        mut etcd: Etcd,
-        title: &str,
-        shutdown: &CancellationToken,
-    ) -> Result<(), Error> {
-        while let Some((leadership, mut lease)) =
-            shutdown.run_until_cancelled(etcd.campaign(title)).await
-        {
-            let mut backend = Backend::Etcd(Box::new(leadership));
-            let (renewed, mut until) = watch::channel(lease.until());
-            let term = async {
-                let saved = backend.begin_epoch().await?;
-                let cluster = self.begin(saved, Some(*until.borrow_and_update()));
-                let extend = async {
-                    while until.changed().await.is_ok() {
-                        cluster.core().extend_lease(*until.borrow_and_update());
-                    }
-                };
-                tokio::join!(cluster.drive(&mut backend), extend);
-                pending().await
-            };
-            let ended: Result<(), Error> = tokio::select! {
-                biased;
-                () = shutdown.cancelled() => Ok(()),
-                () = lease.keep(|until| _ = renewed.send(until)) => {
-                    Err(Code::Unreachable.error("the lease in etcd ran out"))
-                }
-                failed = term => failed,
-            };
-            let cluster = self.leading.borrow().clone();
-            cluster.inspect(|cluster| self.end(cluster));
-            lease.resign().await;
-            match ended {
-                Err(error) if error.code == Code::Unreachable => warn!(%error, "no longer leading"),
-                ended => return ended,
-            }
-        }
-        Ok(())
     }
 }

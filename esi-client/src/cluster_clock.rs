@@ -1,14 +1,15 @@
 //! The cluster's time as a client knows it: what the coordinator last said, plus the time since.
 
 use redistinto_proto::{TIME_METADATA, unix_millis};
-use rustix::time::{ClockId, clock_gettime};
 use tonic::Response;
+
+use crate::clock::uptime_millis;
 
 /// The coordinator's clock, as read by one call.
 #[derive(Clone, Copy)]
 pub struct Reading {
     time: u64,
-    /// When the call was made, by [`uptime`]. The clock was read later, so counting from here errs
+    /// When the call was made, by [`uptime_millis`]. The clock was read later, so counting from here errs
     /// towards a deadline that comes early.
     asked: u64,
 }
@@ -18,7 +19,7 @@ impl Reading {
     pub async fn take<T, E>(
         call: impl Future<Output = Result<Response<T>, E>>,
     ) -> Result<(T, Option<Self>), E> {
-        let asked = uptime();
+        let asked = uptime_millis();
         let response = call.await?;
         let time = response.metadata().get(TIME_METADATA);
         let time = time.and_then(|time| time.to_str().ok()?.parse().ok());
@@ -26,7 +27,7 @@ impl Reading {
     }
 
     fn age(self) -> u64 {
-        uptime().saturating_sub(self.asked)
+        uptime_millis().saturating_sub(self.asked)
     }
 }
 
@@ -62,13 +63,4 @@ impl ClusterClock {
     pub fn is_older_than(&self, millis: u64) -> bool {
         self.reading.is_some_and(|reading| reading.age() > millis)
     }
-}
-
-/// Milliseconds on a clock that is never set, and that counts a suspend.
-fn uptime() -> u64 {
-    #[cfg(target_os = "linux")]
-    let now = clock_gettime(ClockId::Boottime);
-    #[cfg(not(target_os = "linux"))]
-    let now = clock_gettime(ClockId::Monotonic);
-    now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
 }

@@ -35,7 +35,7 @@ use rustix::{
     shm,
 };
 
-use crate::clock::coarse_millis;
+use crate::clock::{TICK, coarse_millis, coarse_uptime_millis, uptime_millis};
 
 /// How often reads check that the instance's process still exists, in milliseconds.
 const PROBE_INTERVAL: u64 = 100;
@@ -65,20 +65,6 @@ pub struct Properties {
     pub deadline_ms: Option<u64>,
     /// Whether it is safe from replacement.
     pub pinned: bool,
-}
-
-impl Properties {
-    /// Look-ups go by the coarse clock, so a deadline gets a second look by the exact one.
-    #[inline]
-    fn unless_expired(Attributes { deadline, pinned }: Attributes) -> Option<Self> {
-        let deadline_ms = deadline.map(|deadline| deadline.0);
-        let left = deadline_ms.map(|deadline| deadline.saturating_sub(unix_millis()));
-        (left != Some(0)).then(|| Self {
-            ttl: left.map(Duration::from_millis),
-            deadline_ms,
-            pinned,
-        })
-    }
 }
 
 /// One value of a walk.
@@ -152,7 +138,7 @@ impl SharedMemory {
         let key = key.as_ref();
         key::check(key, self.reader.geometry().max_key_length as usize)?;
         let found = self.settle(|now| self.reader.get(key, now, value))?;
-        Ok(found.and_then(Properties::unless_expired))
+        Ok(found.and_then(|found| self.unless_expired(found)))
     }
 
     /// Calls `visit` with each key in order and, if this instance has it, its value.
@@ -179,7 +165,10 @@ impl SharedMemory {
     pub(crate) fn glance(&self, key: &[u8]) -> Result<Option<v1::Value>, Error> {
         let mut data = Vec::new();
         let found = self.reader.get(key, self.check()?, &mut data);
-        let found = found.ok().flatten().and_then(Properties::unless_expired);
+        let found = found
+            .ok()
+            .flatten()
+            .and_then(|found| self.unless_expired(found));
         Ok(found.map(|properties| v1::Value {
             data: data.into(),
             deadline_ms: properties.deadline_ms,
@@ -211,7 +200,7 @@ impl SharedMemory {
             loop {
                 let found =
                     self.settle(|now| self.reader.next(&mut cursor, now, &mut key, &mut value));
-                match found.transpose()?.map(Properties::unless_expired) {
+                match found.transpose()?.map(|found| self.unless_expired(found)) {
                     Ok(None) => {}
                     Ok(_) if !wanted(&key) => {}
                     Ok(Some(Properties { ttl, pinned, .. })) => {
@@ -256,25 +245,48 @@ impl SharedMemory {
         }
     }
 
-    /// The time, if the values can be trusted at it.
+    /// Look-ups go by the coarse clock, so a deadline gets a second look by the exact one.
+    #[inline]
+    fn unless_expired(&self, Attributes { deadline, pinned }: Attributes) -> Option<Properties> {
+        let now = || match self.reader.lease() {
+            Some(lease) => lease.cluster_time(uptime_millis()).0,
+            None => unix_millis(),
+        };
+        let deadline_ms = deadline.map(|deadline| deadline.0);
+        let left = deadline_ms.map(|deadline| deadline.saturating_sub(now()));
+        (left != Some(0)).then(|| Properties {
+            ttl: left.map(Duration::from_millis),
+            deadline_ms,
+            pinned,
+        })
+    }
+
+    /// The cluster's time, if the values can be trusted now.
     #[inline]
     fn check(&self) -> Result<Timestamp, Error> {
-        let now = Timestamp(coarse_millis());
-        let vouched_for = now < self.reader.valid_until();
-        if !vouched_for || now.0.abs_diff(self.probed.load(Relaxed)) >= PROBE_INTERVAL {
-            self.probe(vouched_for)?;
-            self.probed.store(now.0, Relaxed);
+        let wall = coarse_millis();
+        let (now, leased) = match self.reader.lease() {
+            Some(lease) => {
+                let uptime = coarse_uptime_millis(wall);
+                (lease.cluster_time(uptime), lease.covers(uptime + TICK))
+            }
+            // An instance of release 0.1.0 goes by the wall clock.
+            None => (Timestamp(wall), wall < self.reader.valid_until().0),
+        };
+        if !leased || wall.abs_diff(self.probed.load(Relaxed)) >= PROBE_INTERVAL {
+            self.probe(leased)?;
+            self.probed.store(wall, Relaxed);
         }
         Ok(now)
     }
 
     /// The instance holds an exclusive lock for as long as its process exists.
     #[cold]
-    fn probe(&self, vouched_for: bool) -> Result<(), Error> {
+    fn probe(&self, leased: bool) -> Result<(), Error> {
         let abandoned = flock(&self.file, FlockOperation::NonBlockingLockShared).is_ok();
         if abandoned {
             let _ = flock(&self.file, FlockOperation::Unlock);
-        } else if vouched_for {
+        } else if leased {
             return Ok(());
         }
         let inode = |file: &File| file.metadata().map(|region| region.ino()).ok();

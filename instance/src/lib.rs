@@ -4,22 +4,28 @@
 //! operations, a second owns the mount point, and a third sends heartbeats.
 
 mod config;
+#[allow(missing_docs, reason = "public only through `internals`")]
 mod disk;
-mod dump;
-mod instance;
-mod link;
-mod mount;
-mod operations;
-mod shard;
-mod shared_memory;
-
-use std::hash::{BuildHasher, RandomState};
+#[allow(missing_docs, reason = "public only through `internals`")]
+mod engine;
+#[allow(missing_docs, reason = "public only through `internals`")]
+mod persistence;
+mod runtime;
 
 pub use config::{Config, DumpMode};
 use redistinto_proto::{Code, Error};
-use redistinto_store::Timestamp;
 pub use redistinto_store::{Replace, Replacement};
 use tokio_util::sync::CancellationToken;
+
+/// What a simulation needs to be an instance's runtime. It is not part of the public API.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::{
+        disk::{Access, Disk, File, FileSystem, Kind, Status},
+        engine::{Engine, Terms},
+        persistence::{Done, Host, Job, Mount},
+    };
+}
 
 /// Serves until `shutdown` is cancelled or the coordinator retires this instance, and returns after
 /// a final dump. It is meant for a current-thread runtime.
@@ -28,17 +34,8 @@ use tokio_util::sync::CancellationToken;
 /// mount point or shared memory that cannot be used, a refusal by the coordinator, or a final dump
 /// that failed.
 pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Error> {
-    let instance = instance::Instance::open(config, shutdown)?;
+    let runtime = runtime::Runtime::open(config, shutdown)?;
     // Waking a task is cheaper than waking the future that the runtime blocks on.
-    let outcome = tokio::spawn(instance.run()).await;
+    let outcome = tokio::spawn(runtime.run()).await;
     outcome.map_err(|error| Code::Internal.error(format!("the instance failed: {error}")))?
-}
-
-fn now() -> Timestamp {
-    Timestamp(redistinto_proto::unix_millis())
-}
-
-/// A number that nobody outside the process can predict.
-fn random() -> u64 {
-    RandomState::new().hash_one(())
 }

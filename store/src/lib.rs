@@ -22,6 +22,7 @@ mod cache;
 mod free_runs;
 mod geometry;
 pub mod glob;
+mod lease;
 mod memory;
 mod policy;
 mod ranking;
@@ -35,6 +36,8 @@ mod value;
 
 pub use cache::{CacheCounters, CacheLimits, Cached, FillTicket, RollOverCache};
 pub use geometry::{Entry, Geometry, SetupError, Span};
+#[doc(hidden)]
+pub use lease::Lease;
 pub use policy::{LARGE_STORE_ENTRIES, Policy, Replace, Replacement, UnknownChoice};
 pub use reader::{AttachError, Attributes, Reader, Unsettled};
 pub use region::{InvalidRegionName, region_name};

@@ -12,8 +12,6 @@ use std::{
 
 use memmap2::{MmapMut, MmapOptions, MmapRaw};
 
-use crate::table::{Chunk, Header, Record};
-
 /// A type that can be laid over mapped memory.
 ///
 /// # Safety
@@ -31,12 +29,16 @@ unsafe impl Plain for u64 {}
 unsafe impl Plain for AtomicU32 {}
 // SAFETY: an array adds no constraint to its items.
 unsafe impl<T: Plain, const N: usize> Plain for [T; N] {}
-// SAFETY: `repr(C)`, with integer fields only.
-unsafe impl Plain for Record {}
-// SAFETY: `repr(C)`, with integer fields only.
-unsafe impl Plain for Chunk {}
-// SAFETY: `repr(C)`, with atomic integer fields only.
-unsafe impl Plain for Header {}
+
+/// A type that may change while it is shared.
+///
+/// # Safety
+///
+/// It must consist of atomics only.
+pub(crate) unsafe trait Atomic: Plain {}
+
+// SAFETY: an atomic.
+unsafe impl Atomic for AtomicU32 {}
 
 /// Where an array of `T` lies in a mapping.
 pub(crate) struct Section<T> {
@@ -213,22 +215,12 @@ impl<T: Plain> View<T> {
     }
 }
 
-impl View<AtomicU32> {
+impl<T: Atomic> View<T> {
     /// The mapping is read-only, so only relaxed loads may be made.
     #[inline]
-    pub(crate) fn counter(&self, index: usize) -> Option<&AtomicU32> {
+    pub(crate) fn atomic(&self, index: usize) -> Option<&T> {
         // SAFETY: the address is aligned and in the live mapping, and an atomic may change while shared.
-        self.address(index).map(|counter| unsafe { &*counter })
-    }
-}
-
-impl View<Header> {
-    /// The mapping is read-only, so only relaxed loads may be made.
-    #[inline]
-    pub(crate) fn header(&self) -> &Header {
-        let header = self.address(0).expect("the section holds one header");
-        // SAFETY: as for `counter`; all of a header's fields are atomic.
-        unsafe { &*header }
+        self.address(index).map(|item| unsafe { &*item })
     }
 }
 

@@ -15,11 +15,11 @@ use std::sync::{
 use memmap2::MmapRaw;
 
 use crate::{
-    Cursor, Geometry, Key, KeyHash, Timestamp,
+    Cursor, Geometry, Key, KeyHash, Lease, Timestamp,
     memory::View,
     table::{
         Chunk, Hasher, Header, Record,
-        layout::{Layout, MAGIC, VERSION},
+        layout::{Layout, MAGIC, OLDEST_VERSION, VERSION},
     },
 };
 
@@ -37,7 +37,9 @@ pub enum AttachError {
     #[error("it does not hold a Re Distinto store")]
     NotAStore,
     /// It was made by a release with another layout.
-    #[error("it has layout version {0}, and this program reads version {VERSION}")]
+    #[error(
+        "it has layout version {0}, and this program reads versions {OLDEST_VERSION} to {VERSION}"
+    )]
     Version(u32),
     /// Its header describes a store that cannot be, or that is larger than the mapping.
     #[error("its header does not agree with its size")]
@@ -86,7 +88,9 @@ impl Reader {
         }
         fence(Acquire);
         match header.version.load(Relaxed) {
-            VERSION => Self::with_header(&mapping, view).ok_or(AttachError::Damaged),
+            OLDEST_VERSION..=VERSION => {
+                Self::with_header(&mapping, view).ok_or(AttachError::Damaged)
+            }
             other => Err(AttachError::Version(other)),
         }
     }
@@ -118,7 +122,15 @@ impl Reader {
         self.geometry
     }
 
-    /// Until when the writer vouches for the values. It keeps moving this on while all is well.
+    /// The lease, if the writer has ever published one. It then replaces [`Self::valid_until`].
+    #[doc(hidden)]
+    #[inline]
+    pub fn lease(&self) -> Option<Lease> {
+        self.header.header().lease()
+    }
+
+    /// Until when the values can be trusted. An instance keeps moving this on while all is well. It
+    /// is a time on the cluster's clock, as deadlines are; `redistinto-client` allows for skew.
     #[inline]
     pub fn valid_until(&self) -> Timestamp {
         Timestamp(self.header.header().valid_until.load(Relaxed))
@@ -202,7 +214,7 @@ impl Reader {
     /// Here and below, the outer `None` is a failed attempt.
     #[inline]
     fn guarded<T>(&self, stripe: usize, read: impl FnOnce() -> Option<T>) -> Option<T> {
-        let sequence = self.sequences.counter(stripe)?;
+        let sequence = self.sequences.atomic(stripe)?;
         let before = sequence.load(Relaxed);
         if before % 2 == 1 {
             return None;

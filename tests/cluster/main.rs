@@ -11,6 +11,7 @@ mod esi_suite;
 mod faults;
 mod histories;
 mod http;
+mod link_versions;
 mod near_reads;
 mod options;
 mod overload;

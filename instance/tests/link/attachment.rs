@@ -1,15 +1,18 @@
 //! Joining, leaving, and compaction rounds.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::{
+    fs,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
 
 use redistinto_proto::{
     Code,
-    link::to_instance::Kind,
+    link::v2::{VERSION, to_instance::Kind},
     v1::Identity,
     wire::{Action, Answer, Effect},
 };
 
-use crate::coordinator::{Event, Rig, set};
+use crate::coordinator::{Event, Rig, eventually, set};
 
 fn wrote(size: u64) -> Event {
     Event::Answer(
@@ -97,6 +100,7 @@ async fn silence_and_a_deposed_coordinator_are_left_and_a_refusal_is_final() {
         .await;
 
     let (deposed, second) = rig.hello().await;
+    assert_eq!(first.link_version, VERSION);
     assert_eq!(
         (first.epoch, second.epoch, second.incarnation),
         (0, 5, first.incarnation)
@@ -115,11 +119,55 @@ async fn silence_and_a_deposed_coordinator_are_left_and_a_refusal_is_final() {
 }
 
 #[tokio::test]
-async fn a_retired_instance_dumps_and_stops() {
+async fn an_instance_that_is_told_to_stop_dumps_first() {
     let mut rig = Rig::start(|_| {}).await;
     let mut link = rig.attach(8).await;
     link.set("key", "value").await;
-    link.send(Kind::Retire(true)).await;
+    link.send(Kind::Stop(true)).await;
     assert_eq!(rig.exit().await, Ok(()));
     assert_eq!(rig.file("key").unwrap(), "value");
+}
+
+#[tokio::test]
+async fn a_stopping_instance_serves_until_the_coordinator_agrees() {
+    let mut rig = Rig::start(|_| {}).await;
+    let mut link = rig.attach(8).await;
+    rig.shutdown.cancel();
+    assert_eq!(link.event().await, Event::Stopping);
+    link.set("key", "value").await;
+    link.submit(&[("key", Action::Store)]).await;
+    link.send(Kind::Stop(true)).await;
+    assert_eq!(link.event().await, Event::Deferred);
+    assert_eq!(link.event().await, Event::Late(0, Answer::Number(1)));
+    link.closed().await;
+    assert_eq!(rig.exit().await, Ok(()));
+}
+
+#[tokio::test]
+async fn a_coordinator_of_link_version_1_is_refused_before_any_file_is_touched() {
+    let mut rig = Rig::start_outdated(|config| {
+        fs::create_dir(&config.mount).unwrap();
+        fs::write(config.mount.join("key"), "x".repeat(2000)).unwrap();
+    })
+    .await;
+    let message = rig.exit().await.unwrap_err().message;
+    assert!(message.contains("coordinator speaks link version 1 (Re Distinto 0.1.0)"));
+    assert!(message.contains("the instance link version 2"));
+    assert_eq!(rig.file("key").unwrap().len(), 2000);
+}
+
+#[tokio::test]
+async fn a_clock_that_is_far_from_the_clusters_is_warned_of() {
+    let log = tempfile::NamedTempFile::new().unwrap();
+    let logger = tracing_subscriber::fmt().with_writer(Arc::new(log.reopen().unwrap()));
+    // The instance's engine runs on this thread.
+    let _logging = tracing::subscriber::set_default(logger.finish());
+    let mut rig = Rig::start(|_| {}).await;
+    let _link = rig.attach(8).await;
+    eventually(|| {
+        fs::read_to_string(&log)
+            .unwrap()
+            .contains("machine's clock is")
+    })
+    .await;
 }

@@ -15,12 +15,12 @@ use redistinto_instance::Config;
 use redistinto_proto::{
     Error,
     dial::Target,
-    link::{
-        self, Beat, FromInstance, Hello, ToInstance, Welcome, from_instance,
+    link::v2::{
+        self as link, Beat, FromInstance, Hello, Loaded, ToInstance, Welcome, from_instance,
         link_server::LinkServer, to_instance,
     },
     v1::{self, discovery_server::DiscoveryServer},
-    wire::{Action, Answer, Effect, Op, Record, Records, SetOptions},
+    wire::{Action, Answer, Effect, Instruction, Op, Record, Records, SetOptions, Time},
 };
 use tokio::{net::TcpListener, sync::mpsc, task::JoinHandle, time::timeout};
 use tokio_stream::{
@@ -32,9 +32,12 @@ use tonic::{Request, Response, Status, Streaming, transport::Server};
 
 /// Only a test that has failed waits this long.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// The cluster's time at each welcome. It is years behind this machine's, which must not matter.
+pub const NOW: u64 = 1_000_000_000_000;
 
 fn identity() -> v1::Identity {
     v1::Identity {
+        version: "0.1.0".into(),
         epoch: 5,
         failure_timeout_ms: 60_000,
         max_key_length: 40,
@@ -96,6 +99,7 @@ impl link::link_server::Link for Service {
 /// A record or a message from the instance.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event {
+    Loaded(Loaded),
     Answer(Answer, Effect),
     Deferred,
     Late(u64, Answer),
@@ -103,6 +107,7 @@ pub enum Event {
     Expired(String),
     NeedsCompaction,
     Compacted { moved_values: u64 },
+    Stopping,
 }
 
 pub struct Attachment {
@@ -121,6 +126,12 @@ impl Attachment {
             .unwrap()
             .kind
             .unwrap()
+    }
+
+    /// Waits for the instance to end its stream, with nothing more said.
+    pub async fn closed(mut self) {
+        let last = timeout(PATIENCE, self.inbound.message()).await.unwrap();
+        assert_eq!(last.unwrap(), None);
     }
 
     pub async fn send(&self, kind: to_instance::Kind) {
@@ -147,15 +158,34 @@ impl Attachment {
             attachment: 1,
             cluster: 1,
             beat_interval_ms: 20,
+            time_ms: NOW,
         };
         self.send(to_instance::Kind::Welcome(welcome)).await;
     }
 
     pub async fn submit(&self, ops: &[(&str, Action<'_>)]) {
+        let ops = ops
+            .iter()
+            .map(|&(key, action)| Op::new(key.as_bytes(), action));
+        self.instruct(ops.map(Instruction::Op)).await;
+    }
+
+    pub async fn instruct(&self, instructions: impl IntoIterator<Item = Instruction<'_>>) {
         let mut batch = vec![];
-        ops.iter()
-            .for_each(|&(key, action)| Op::new(key.as_bytes(), action).pack(&mut batch));
-        self.send(to_instance::Kind::Operations(batch.into())).await;
+        instructions.into_iter().for_each(|it| it.pack(&mut batch));
+        self.send(to_instance::Kind::Instructions(batch.into()))
+            .await;
+    }
+
+    pub async fn tick(&self, millis: u64, version: u64) {
+        self.instruct([Instruction::Time(Time { millis, version })])
+            .await;
+    }
+
+    /// Returns once local readers are admitted.
+    pub async fn publish(&mut self) {
+        self.instruct([Instruction::Publish]).await;
+        self.ask("", Action::Count).await;
     }
 
     pub async fn event(&mut self) -> Event {
@@ -171,6 +201,8 @@ impl Attachment {
                         moved_values: report.moved_values,
                     };
                 }
+                from_instance::Kind::Loaded(loaded) => return Event::Loaded(loaded),
+                from_instance::Kind::Stopping(_) => return Event::Stopping,
                 from_instance::Kind::Hello(_) => panic!("a second hello"),
             };
             self.usage = answers.usage.unwrap();
@@ -218,13 +250,22 @@ pub struct Rig {
     attachments: mpsc::Receiver<Attachment>,
     pub echoing: Arc<AtomicBool>,
     pub config: Config,
-    shutdown: CancellationToken,
+    pub shutdown: CancellationToken,
     instance: Option<JoinHandle<Result<(), Error>>>,
     _folder: tempfile::TempDir,
 }
 
 impl Rig {
     pub async fn start(configure: impl FnOnce(&mut Config)) -> Self {
+        Self::serve(configure, true).await
+    }
+
+    /// As release 0.1.0, which lacks the service of link version 2.
+    pub async fn start_outdated(configure: impl FnOnce(&mut Config)) -> Self {
+        Self::serve(configure, false).await
+    }
+
+    async fn serve(configure: impl FnOnce(&mut Config), has_link: bool) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let folder = tempfile::tempdir().unwrap();
         let mut config = Config {
@@ -250,7 +291,7 @@ impl Rig {
             .map(|socket| socket.and_then(|socket| socket.set_nodelay(true).map(|()| socket)));
         let server = Server::builder()
             .add_service(DiscoveryServer::new(service.clone()))
-            .add_service(LinkServer::new(service));
+            .add_optional_service(has_link.then(|| LinkServer::new(service)));
         tokio::spawn(server.serve_with_incoming(incoming));
         let mut rig = Self {
             attachments,
@@ -287,7 +328,8 @@ impl Rig {
     pub async fn attach(&mut self, entries: u64) -> Attachment {
         let (mut attachment, _) = self.hello().await;
         attachment.welcome(entries, |identity| identity).await;
-        assert_eq!(attachment.ask("", Action::Settle).await, Answer::Number(0));
+        assert!(matches!(attachment.event().await, Event::Loaded(_)));
+        attachment.publish().await;
         attachment
     }
 
@@ -298,8 +340,11 @@ impl Rig {
             .unwrap()
     }
 
-    pub async fn stop(&mut self) {
+    pub async fn stop(&mut self, mut link: Attachment) {
         self.shutdown.cancel();
+        assert_eq!(link.event().await, Event::Stopping);
+        link.send(to_instance::Kind::Stop(true)).await;
+        link.closed().await;
         self.exit().await.unwrap();
     }
 

@@ -1,15 +1,18 @@
 //! STORE, dumps, and what a restart finds.
 
-use std::{fs, time::Duration};
+use std::{
+    fs,
+    time::{Duration, UNIX_EPOCH},
+};
 
 use prost::Message;
 use redistinto_instance::DumpMode;
 use redistinto_proto::{
-    Code, unix_millis, v1,
-    wire::{Action, Answer, Effect, Expiry, SetOptions, Value},
+    Code, v1,
+    wire::{Action, Answer, Effect, Expiry, Instruction, SetOptions, Value},
 };
 
-use crate::coordinator::{Attachment, Event, Rig, eventually, set};
+use crate::coordinator::{Attachment, Event, NOW, Rig, eventually, set};
 
 async fn dump(link: &mut Attachment) -> Result<(u64, u64), Code> {
     match link.ask("", Action::Dump).await {
@@ -80,7 +83,7 @@ async fn a_dump_writes_only_what_changed_and_only_pause_holds_operations() {
 async fn deadlines_and_pins_survive_a_restart() {
     let mut rig = Rig::start(|_| {}).await;
     let mut link = rig.attach(8).await;
-    let deadline = unix_millis() + 3_600_000;
+    let deadline = NOW + 3_600_000;
     link.ask(
         "key",
         Action::Set(
@@ -93,7 +96,7 @@ async fn deadlines_and_pins_survive_a_restart() {
         ),
     )
     .await;
-    rig.stop().await;
+    rig.stop(link).await;
 
     rig.launch();
     let expected = Value {
@@ -108,16 +111,14 @@ async fn deadlines_and_pins_survive_a_restart() {
 }
 
 #[tokio::test]
-async fn expiry_is_reported_unasked_and_dumps_go_on_without_a_link() {
+async fn a_tick_reports_expiry_and_dumps_go_on_without_a_link() {
     let mut rig = Rig::start(|config| config.dump_interval = Some(Duration::from_millis(50))).await;
     let mut link = rig.attach(8).await;
     link.set("brief", "value").await;
     eventually(|| rig.file("brief").is_some()).await;
-    link.ask(
-        "brief",
-        Action::Expire(unix_millis() + 1000, Default::default()),
-    )
-    .await;
+    link.ask("brief", Action::Expire(NOW + 1000, Default::default()))
+        .await;
+    link.tick(NOW + 1000, 0).await;
     assert_eq!(link.event().await, Event::Expired("brief".into()));
     link.set("last", "word").await;
     drop(link);
@@ -168,13 +169,23 @@ async fn a_returning_instance_can_be_stamped_settled_and_set_aside() {
     let mut link = rig.attach(8).await;
     link.set("kept", "value").await;
     link.set("outdated", "value").await;
-    dump(&mut link).await.unwrap();
-    let file = fs::File::open(rig.path("kept")).unwrap();
-    file.set_modified(std::time::UNIX_EPOCH + Duration::from_secs(7))
-        .unwrap();
+    link.tick(NOW, 7_000_001).await;
+    rig.stop(link).await;
+    let modified = fs::metadata(rig.path("kept")).unwrap().modified().unwrap();
+    assert_eq!(modified, UNIX_EPOCH + Duration::from_micros(7_000_001));
+
+    rig.launch();
+    let (mut link, _) = rig.hello().await;
+    link.welcome(8, |identity| identity).await;
+    let Event::Loaded(loaded) = link.event().await else {
+        panic!("it did not load")
+    };
+    assert_eq!((loaded.version, loaded.usage.unwrap().keys), (7_000_001, 2));
+    link.submit(&[("kept", Action::Stamp)]).await;
+    assert_eq!(link.event().await, Event::Deferred);
     assert_eq!(
-        link.ask("kept", Action::Stamp).await,
-        Answer::Number(7_000_000)
+        link.event().await,
+        Event::Late(0, Answer::Number(7_000_001))
     );
 
     link.set("undumped", "value").await;
@@ -195,4 +206,42 @@ async fn a_returning_instance_can_be_stamped_settled_and_set_aside() {
         rig.file(".redistinto/set-aside/1/undumped").unwrap(),
         "value"
     );
+}
+
+#[tokio::test]
+async fn unlink_removes_only_the_file_of_a_value_that_is_gone() {
+    let mut rig = Rig::start(|_| {}).await;
+    let mut link = rig.attach(8).await;
+    link.set("kept", "value").await;
+    link.set("moved", "value").await;
+    dump(&mut link).await.unwrap();
+    link.ask("moved", Action::Delete).await;
+    link.instruct([Instruction::Unlink(b"kept"), Instruction::Unlink(b"moved")])
+        .await;
+    for expected in [
+        Event::Answer(Answer::Number(0), Effect::default()),
+        Event::Deferred,
+        Event::Late(1, Answer::Number(0)),
+    ] {
+        assert_eq!(link.event().await, expected);
+    }
+    assert!(rig.file("kept").is_some() && rig.file("moved").is_none());
+}
+
+#[tokio::test]
+async fn files_are_loaded_by_the_time_of_the_welcome() {
+    let mut rig = Rig::start(|_| {}).await;
+    let mut link = rig.attach(8).await;
+    link.tick(NOW - 1000, 0).await;
+    for (key, deadline) in [("past", NOW), ("future", NOW + 1)] {
+        link.set(key, "value").await;
+        link.ask(key, Action::Expire(deadline, Default::default()))
+            .await;
+    }
+    rig.stop(link).await;
+    assert!(rig.file("past").is_some());
+
+    rig.launch();
+    let mut link = rig.attach(8).await;
+    assert!(link.get("future").await.is_some() && rig.file("past").is_none());
 }

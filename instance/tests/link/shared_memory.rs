@@ -4,12 +4,12 @@ use std::{fs, os::unix::fs::PermissionsExt, path::PathBuf, time::Duration};
 
 use redistinto_client::shared_memory::SharedMemory;
 use redistinto_proto::{
-    Code, unix_millis,
+    Code,
     v1::Identity,
     wire::{Action, ExpireIf},
 };
 
-use crate::coordinator::{Rig, eventually};
+use crate::coordinator::{NOW, Rig, eventually};
 
 fn region(test: &str) -> (String, PathBuf) {
     let name = format!("redistinto-test-{}-{test}", std::process::id());
@@ -32,7 +32,7 @@ async fn a_reader_gets_and_walks_and_notices_a_stop_and_a_restart() {
     link.set("brief", "other").await;
     link.ask(
         "brief",
-        Action::Expire(unix_millis() + 3_600_000, ExpireIf::default()),
+        Action::Expire(NOW + 3_600_000, ExpireIf::default()),
     )
     .await;
     assert_eq!(
@@ -65,13 +65,19 @@ async fn a_reader_gets_and_walks_and_notices_a_stop_and_a_restart() {
         ["other"]
     );
 
-    let mut rival = Rig::start(|config| config.shared_memory = Some(name.clone())).await;
-    assert_eq!(rival.exit().await.unwrap_err().code, Code::Busy);
+    // The reader's time follows a step of the cluster's.
+    link.tick(NOW + 3_000_000, 0).await;
+    link.publish().await;
+    let brief = reader.get_into("brief", &mut vec![]).unwrap().unwrap();
+    assert!(brief.ttl.unwrap() <= Duration::from_secs(600));
 
-    rig.stop().await;
+    let mut duplicate = Rig::start(|config| config.shared_memory = Some(name.clone())).await;
+    assert_eq!(duplicate.exit().await.unwrap_err().code, Code::Busy);
+
+    rig.stop(link).await;
     assert!(!path.exists() && problem(reader.get("lasting")).contains("is gone"));
     rig.launch();
-    let _link = rig.attach(8).await;
+    let link = rig.attach(8).await;
     assert!(problem(reader.get("lasting")).contains("has restarted"));
     assert_eq!(
         SharedMemory::attach(&name)
@@ -81,7 +87,7 @@ async fn a_reader_gets_and_walks_and_notices_a_stop_and_a_restart() {
             .unwrap(),
         "value"
     );
-    rig.stop().await;
+    rig.stop(link).await;
 }
 
 #[tokio::test]
@@ -94,14 +100,15 @@ async fn readers_are_refused_before_service_and_after_the_failure_time_out() {
         ..identity
     })
     .await;
-    link.ask("", Action::Count).await;
+    link.ask("", Action::Settle).await;
     assert!(problem(SharedMemory::attach(&name)).contains("not serving"));
 
-    link.ask("", Action::Settle).await;
+    link.publish().await;
     let reader = SharedMemory::attach(&name).unwrap();
     drop(link);
     eventually(|| problem(reader.get("key")).contains("cut off")).await;
-    rig.stop().await;
+    rig.shutdown.cancel();
+    rig.exit().await.unwrap();
 }
 
 #[tokio::test]
@@ -115,14 +122,14 @@ async fn what_a_crash_left_is_replaced_and_what_is_not_ours_is_kept() {
 
     fs::remove_file(&path).unwrap();
     rig.launch();
-    let _link = rig.attach(8).await;
+    let link = rig.attach(8).await;
     let abandoned = fs::read(&path).unwrap();
-    rig.stop().await;
+    rig.stop(link).await;
     fs::write(&path, abandoned).unwrap();
     assert!(problem(SharedMemory::attach(&name)).contains("without a clean stop"));
 
     rig.launch();
-    let _link = rig.attach(8).await;
+    let link = rig.attach(8).await;
     assert_eq!(SharedMemory::attach(&name).unwrap().get("key"), Ok(None));
-    rig.stop().await;
+    rig.stop(link).await;
 }

@@ -6,8 +6,7 @@ use bytes::{Bytes, BytesMut};
 use hashbrown::{DefaultHashBuilder, HashTable};
 use smallvec::SmallVec;
 
-use super::{Cached, RollOverCache};
-use crate::Value;
+use crate::{Timestamp, Value};
 
 /// Small values share blocks, and so reference counts. A count for each would cost every hit one
 /// more cache miss.
@@ -16,6 +15,19 @@ const LARGEST_IN_A_BLOCK: usize = 512;
 
 /// The most hashes that [`Generation::warm`] takes.
 pub(super) const WARMED: usize = 16;
+
+pub(super) const ITEM_OVERHEAD: usize = 160;
+
+/// A cached value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cached {
+    /// The value itself.
+    pub bytes: Bytes,
+    /// Its deadline.
+    pub deadline: Option<Timestamp>,
+    /// Whether it is pinned.
+    pub pinned: bool,
+}
 
 struct Item {
     /// A short key is compared without a further cache miss.
@@ -33,7 +45,7 @@ pub(super) struct Generation {
 }
 
 pub(super) fn weight(key: &[u8], value: &[u8]) -> usize {
-    key.len() + value.len() + RollOverCache::ITEM_OVERHEAD
+    key.len() + value.len() + ITEM_OVERHEAD
 }
 
 /// Pinned values stay out of blocks, because their generation is never freed.

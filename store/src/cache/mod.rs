@@ -8,10 +8,10 @@ mod generation;
 
 use std::{hash::BuildHasher, time::Duration};
 
-use bytes::Bytes;
 use hashbrown::DefaultHashBuilder;
 
-use self::generation::{Generation, WARMED, weight};
+pub use self::generation::Cached;
+use self::generation::{Generation, ITEM_OVERHEAD, WARMED, weight};
 use crate::{Timestamp, Value};
 
 /// Keys share this many invalidation counts. Sharing can only make a fill lose needlessly.
@@ -43,17 +43,6 @@ pub struct CacheCounters {
     pub bytes: usize,
 }
 
-/// A cached value.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Cached {
-    /// The value itself.
-    pub bytes: Bytes,
-    /// Its deadline.
-    pub deadline: Option<Timestamp>,
-    /// Whether it is pinned.
-    pub pinned: bool,
-}
-
 /// Taken before a read is sent, so that its answer is not cached if the key changed meanwhile.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FillTicket(u64);
@@ -75,7 +64,7 @@ pub struct RollOverCache {
 
 impl RollOverCache {
     /// What an item costs beyond its key and value.
-    pub const ITEM_OVERHEAD: usize = 160;
+    pub const ITEM_OVERHEAD: usize = ITEM_OVERHEAD;
 
     /// An empty cache.
     pub fn new(limits: CacheLimits) -> Self {

@@ -15,8 +15,8 @@ pub use self::{
     write::{Refusal, Written},
 };
 use crate::{
-    Cause, Entry, Geometry, Key, KeyHash, Policy, Removal, SetupError, Slot, Span, Timestamp,
-    Value,
+    Cause, Entry, Geometry, Key, KeyHash, Lease, Policy, Removal, SetupError, Slot, Span,
+    Timestamp, Value,
     bitmap::Bitmap,
     free_runs::FreeRuns,
     memory::{self, Column},
@@ -158,6 +158,33 @@ impl Store {
     /// Tells readers of the mapping that they may trust it until `time`. At first they may not.
     pub fn vouch_until(&self, time: Timestamp) {
         self.table.header().valid_until.store(time.0, Release);
+    }
+
+    /// Gives readers of the mapping a lease, in place of any other.
+    #[doc(hidden)]
+    pub fn publish(&self, lease: Lease) {
+        let (header, end) = (self.table.header(), lease.end.max(1));
+        // Every reader has this cache line, so it is not written in vain.
+        if header.lease() != Some(Lease { end, ..lease }) {
+            header.clock_offset.store(lease.offset, Release);
+            header.lease_end.store(end, Release);
+            self.vouch_until(match lease.end {
+                0 => Timestamp(0),
+                end => lease.cluster_time(end),
+            });
+        }
+    }
+
+    /// The lease as readers see it.
+    #[doc(hidden)]
+    pub fn lease(&self) -> Option<Lease> {
+        self.table.header().lease()
+    }
+
+    /// The free entries that a write must leave if it is to replace nothing.
+    #[doc(hidden)]
+    pub fn headroom(&self) -> u32 {
+        self.headroom
     }
 
     /// Hashes a key for use with this store.

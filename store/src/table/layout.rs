@@ -2,15 +2,24 @@
 
 use std::{
     num::NonZeroU32,
-    sync::atomic::{AtomicU32, AtomicU64},
+    sync::atomic::{
+        AtomicI64, AtomicU32, AtomicU64,
+        Ordering::{Acquire, Relaxed},
+        fence,
+    },
 };
 
-use crate::{Entry, Geometry, memory::Section};
+use crate::{
+    Entry, Geometry, Lease,
+    memory::{Atomic, Plain, Section, View},
+};
 
 /// The first bytes of a store's mapping, in every version.
 pub const MAPPING_MAGIC: [u8; 8] = *b"REDISTIN";
 pub(crate) const MAGIC: u64 = u64::from_ne_bytes(MAPPING_MAGIC);
-pub(crate) const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 2;
+/// Version 1 lacks only the lease, whose place is zero there.
+pub(crate) const OLDEST_VERSION: u32 = 1;
 
 /// How many sequence counters there are. A key's counter is chosen by the low bits of its hash,
 /// and there are never fewer buckets than this, so all keys of one bucket share a counter.
@@ -26,17 +35,28 @@ pub(crate) struct Header {
     pub(crate) entry_size: AtomicU32,
     pub(crate) max_key_length: AtomicU32,
     pub(crate) seed: AtomicU64,
-    /// The liveness word: readers may trust the values until this time.
+    /// Without a lease, readers may trust the values until this time by their wall clock.
     pub(crate) valid_until: AtomicU64,
     /// The buckets in use.
     pub(crate) buckets: AtomicU32,
     /// The highest slot that was ever used.
     pub(crate) slots: AtomicU32,
+    /// The [`Lease`]. Its end is 0 until there has been one.
+    pub(crate) lease_end: AtomicU64,
+    pub(crate) clock_offset: AtomicI64,
 }
 
 impl Header {
     pub(crate) fn section() -> Section<Self> {
         Section::append(&mut 0, 1)
+    }
+
+    #[inline]
+    pub(crate) fn lease(&self) -> Option<Lease> {
+        let end = self.lease_end.load(Relaxed);
+        fence(Acquire);
+        let offset = self.clock_offset.load(Relaxed);
+        (end != 0).then_some(Lease { end, offset })
     }
 }
 
@@ -124,6 +144,26 @@ impl Record {
     pub(crate) fn first_lines(&self, geometry: Geometry) -> [usize; 3] {
         let last = (self.size as usize).clamp(1, 129) - 1;
         [0, last / 2, last].map(|within| geometry.offset_of(self.first()) + within)
+    }
+}
+
+// SAFETY: `repr(C)`, with integer fields only.
+#[allow(unsafe_code)]
+unsafe impl Plain for Record {}
+// SAFETY: `repr(C)`, with integer fields only.
+#[allow(unsafe_code)]
+unsafe impl Plain for Chunk {}
+// SAFETY: `repr(C)`, with atomic integer fields only.
+#[allow(unsafe_code)]
+unsafe impl Plain for Header {}
+// SAFETY: all its fields are atomic.
+#[allow(unsafe_code)]
+unsafe impl Atomic for Header {}
+
+impl View<Header> {
+    #[inline]
+    pub(crate) fn header(&self) -> &Header {
+        self.atomic(0).expect("the section holds one header")
     }
 }
 

@@ -54,6 +54,7 @@ const FORBIDDEN: &[&str] = &[
     "memmap2",
     "rand",
     "redistinto_proto::unix_millis",
+    "redistinto_proto::uptime",
     "redistinto_proto::dial",
     "rustix",
     "tokio",

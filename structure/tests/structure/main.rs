@@ -11,15 +11,11 @@ use std::{fs, path::Path};
 
 use tree::Tree;
 
-// TEMPORARY: these crates are being rewritten. Delete this list, and its one use, with the rewrite.
-const EXEMPT: [&str; 3] = ["coordinator", "instance", "store"];
-
 fn assert_none(find: fn(&Tree) -> Vec<String>) {
     let workspace = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
     let members = fs::read_dir(workspace).unwrap();
     let members = members.map(|member| member.unwrap().path());
     let roots = (members.chain([workspace.into()]))
-        .filter(|folder| !EXEMPT.iter().any(|name| *folder == workspace.join(name)))
         .flat_map(|folder| ["src/lib.rs", "src/main.rs"].map(|root| folder.join(root)))
         .filter(|root| root.exists());
     let read = |file: &Path| fs::read_to_string(workspace.join(file)).ok();

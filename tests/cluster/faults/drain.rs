@@ -7,14 +7,14 @@ use std::{
     thread,
 };
 
-use super::{NO_INTERVAL, redis};
+use super::{NO_INTERVAL, for_each, redis};
 use crate::harness::{Cluster, Process, Resp, wait_until};
 
 /// Enough for `a` to be drained in several slices.
 const KEYS: usize = 2400;
 
 fn for_each_key(command: impl Fn(usize) -> String) -> String {
-    Vec::from_iter((0..KEYS).map(command)).join("; ")
+    for_each(KEYS, command)
 }
 
 /// Key `n` has the value `n`, on disk.

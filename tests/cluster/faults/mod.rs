@@ -1,17 +1,27 @@
 //! Crashes, freezes, partitions and failing disks, one scenario at a time.
 
+mod conflicts;
 mod disks;
 mod drain;
 mod instances;
+mod missed_writes;
 mod mounts;
 mod scans;
+mod slow_disks;
 mod standbys;
+mod time;
+mod watches;
 
-use crate::harness::{Cluster, Resp};
+use redistinto_proto::unix_millis;
+
+use crate::harness::{Cluster, Resp, wait_until};
 
 /// Failures are noticed soon, and only a STORE or `admin dump` writes files.
 const QUICK: &str = "--failure-timeout 1 --entries 8192";
 const NO_INTERVAL: &str = "--dump-interval 0";
+
+/// A frozen instance is waited for.
+const PATIENT: &str = "--failure-timeout 60 --entries 8192";
 
 /// Sends commands such as `SET k v; GET k` on a new connection.
 #[track_caller]
@@ -19,15 +29,36 @@ fn redis(cluster: &Cluster, commands: &str) -> String {
     Resp::connect(cluster.resp).run(commands)
 }
 
+/// The same, leaving the replies to be read.
+fn begin(cluster: &Cluster, commands: &str) -> Resp {
+    let mut connection = Resp::connect(cluster.resp);
+    connection
+        .send(commands.replace("; ", "\r\n") + "\r\n")
+        .unwrap();
+    connection
+}
+
+/// As many commands, or replies, as [`redis`] takes and gives them.
+fn for_each(count: usize, command: impl Fn(usize) -> String) -> String {
+    Vec::from_iter((0..count).map(command)).join("; ")
+}
+
+#[track_caller]
+fn assert_on(cluster: &Cluster, key: &str, instance: &str) {
+    let status = cluster.json(&format!("admin status {key}"));
+    assert_eq!(status["instance"], instance, "{key}");
+}
+
+fn wait_past(deadline: u64) {
+    wait_until("the deadline", || unix_millis() > deadline);
+}
+
 /// Gives `a` the keys `kept`, `rewritten` and `deleted`, on disk. The distribution must be `el`,
 /// with two instances.
 fn fill_a(cluster: &Cluster) {
     for key in ["kept", "rewritten", "deleted"] {
         redis(cluster, &format!("SET {key} old; SET other-{key} old"));
-        assert_eq!(
-            cluster.json(&format!("admin status {key}"))["instance"],
-            "a"
-        );
+        assert_on(cluster, key, "a");
     }
     cluster.ok("admin dump");
 }
@@ -41,6 +72,11 @@ fn filled(options: &str) -> Cluster {
 
 fn crash(cluster: &mut Cluster, name: &str) {
     cluster.instance(name).kill();
+    cluster.wait_for_state(name, "down");
+}
+
+fn stop(cluster: &mut Cluster, name: &str) {
+    cluster.instance(name).stop().ok();
     cluster.wait_for_state(name, "down");
 }
 

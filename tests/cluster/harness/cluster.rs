@@ -11,7 +11,7 @@ use std::{
 use redistinto_client::Client;
 use serde_json::Value;
 
-use super::{Etcd, Finished, Process, Sandbox, wait_for, wait_until};
+use super::{Etcd, Finished, Machine, Process, Sandbox, wait_for, wait_until};
 
 /// The coordinator's data is in `data`, and each instance's mount point has the instance's name.
 pub struct Cluster {
@@ -63,7 +63,16 @@ impl Cluster {
 
     /// Starts a leader, a standby and instances that know of both.
     pub fn start_with_standby(etcd: &Etcd, options: &str, instances: &[&str]) -> Self {
-        let mut cluster = Self::start(&format!("--etcd {} {options}", etcd.url), &[]);
+        Self::start_with_standby_in(Sandbox::new(), etcd, options, instances)
+    }
+
+    pub fn start_with_standby_in(
+        sandbox: Sandbox,
+        etcd: &Etcd,
+        options: &str,
+        instances: &[&str],
+    ) -> Self {
+        let mut cluster = Self::start_in(sandbox, &format!("--etcd {} {options}", etcd.url), &[]);
         let any = [SocketAddr::new(cluster.grpc.ip(), 0); 3];
         let (process, addresses) = start_coordinator(&cluster.sandbox, any, &cluster.options);
         cluster.standbys.push(Standby { process, addresses });
@@ -105,6 +114,7 @@ impl Cluster {
             "instance --supervised --name {name} --mount {name} {options}"
         ));
         command.env("REDISTINTO_COORDINATOR", self.addresses());
+        Machine::host(name, &self.sandbox, &mut command);
         let process = self.sandbox.start(&mut command);
         self.instances
             .insert(name.into(), (process, options.into()));
@@ -150,7 +160,7 @@ impl Cluster {
         }
     }
 
-    /// Waits until the coordinator sees an instance as `up` or `down`.
+    /// Waits until the coordinator sees an instance as `up`, `down` or `stuck`.
     pub fn wait_for_state(&self, name: &str, state: &str) {
         wait_until(&format!("{name} to be {state}"), || {
             self.has_state(name, state)
@@ -240,10 +250,12 @@ fn start_coordinator(
     [grpc, resp, http]: [SocketAddr; 3],
     options: &str,
 ) -> (Process, [SocketAddr; 3]) {
-    let mut process = sandbox.spawn(&format!(
+    let mut command = sandbox.command(&format!(
         "coordinator --supervised --json --data-dir data \
          --listen {grpc} --resp-listen {resp} --http-listen {http} {options}"
     ));
+    Machine::host("coordinator", sandbox, &mut command);
+    let mut process = sandbox.start(&mut command);
     let report = process.first_report();
     let address = |port| report[port].as_str().expect("an address").parse().unwrap();
     (process, ["grpc", "resp", "http"].map(address))

@@ -5,6 +5,8 @@
 
 mod cluster;
 mod etcd;
+mod late_call;
+mod machine;
 mod process;
 mod proxy;
 mod region;
@@ -20,6 +22,8 @@ use std::{
 
 pub use cluster::Cluster;
 pub use etcd::Etcd;
+pub use late_call::LateCall;
+pub use machine::Machine;
 pub use process::{Finished, Process};
 pub use proxy::Proxy;
 pub use region::Region;

@@ -9,11 +9,12 @@ use std::{
 
 use tempfile::TempDir;
 
-use super::{Finished, Process};
+use super::{Finished, Process, require};
 
 pub struct Sandbox {
     folder: TempDir,
     started: AtomicU32,
+    drops_privileges: bool,
 }
 
 impl Sandbox {
@@ -23,8 +24,21 @@ impl Sandbox {
             .tempdir()
             .unwrap();
         fs::create_dir(folder.path().join("logs")).unwrap();
-        let started = AtomicU32::new(0);
-        Self { folder, started }
+        Self {
+            folder,
+            started: AtomicU32::new(0),
+            drops_privileges: false,
+        }
+    }
+
+    /// One in which permissions bind the binary even if the tests run as root. `None` if the test
+    /// must return.
+    pub fn unprivileged() -> Option<Self> {
+        let drops_privileges = rustix::process::geteuid().is_root();
+        (!drops_privileges || require("setpriv")).then(|| Self {
+            drops_privileges,
+            ..Self::new()
+        })
     }
 
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
@@ -50,7 +64,13 @@ impl Sandbox {
 
     /// The binary with these arguments, for a test that has more to add.
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = self.program(env!("CARGO_BIN_EXE_redistinto"), arguments);
+        let binary = env!("CARGO_BIN_EXE_redistinto");
+        let mut command = if self.drops_privileges {
+            let none = "--bounding-set=-all --inh-caps=-all";
+            self.program("setpriv", &format!("{none} '{binary}' {arguments}"))
+        } else {
+            self.program(binary, arguments)
+        };
         command.env("HOME", self.folder.path());
         command
     }

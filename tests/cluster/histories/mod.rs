@@ -1,103 +1,175 @@
-//! The seeded fault test: clients record histories while processes are killed, frozen and
-//! restarted, and a checker holds them to the documented promises.
+//! A short run of real processes and a real etcd under load, for what only the runtimes can get
+//! wrong. It is judged by what the clients saw and by the faults that it caused.
 //!
-//! `FAULTS` sets how many faults there are, and `FAULT_SEED` which. The seed fixes the faults and
-//! each client's calls, but not how they interleave.
+//! Each round has one fault and new keys, placed by their first letter. So it is known which
+//! instance held a key, and a crash excuses only the keys of the instance that crashed.
 
 mod checker;
-mod clients;
-mod history;
-mod planted;
-mod saboteur;
+mod client;
 
 use std::{
-    env,
-    sync::{Arc, atomic::AtomicUsize},
-    time::Instant,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
 };
 
-use fastrand::Rng;
-use tokio::runtime::Runtime;
+use tokio::{runtime::Runtime, time::sleep};
 use tokio_util::sync::CancellationToken;
 
 use self::{
-    clients::Recorder,
-    history::{Action, Clock, History},
-    saboteur::{FAILURE_TIMEOUT, INSTANCES, Saboteur},
+    checker::{Action, Time, check_counter, check_key},
+    client::Recorder,
 };
-use crate::harness::{Cluster, Etcd};
+use crate::harness::{Cluster, Etcd, wait_for, wait_until};
 
-const CLIENTS: i64 = 5;
+const CLIENTS: u64 = 3;
 
-fn variable(name: &str, default: usize) -> usize {
-    env::var(name).map_or(default, |text| {
-        text.parse()
-            .unwrap_or_else(|_| panic!("{name} is {text:?}, and must be a whole number"))
-    })
+/// Counted rather than timed, so that a busy machine tests no less.
+const TURNS_BETWEEN_STEPS: usize = 200;
+
+/// Each instance's name, the first letter of its keys, and its options. A short interval puts a
+/// kill in the middle of a dump. `c` has the counter, and is never killed.
+const INSTANCES: [(&str, char, &str); 3] = [
+    ("a", 'a', "--dump-interval 0.05 --dump-mode background"),
+    ("b", 'm', "--dump-interval 0"),
+    ("c", 'z', "--dump-interval 0.5 --dump-mode pause"),
+];
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    Kill(&'static str),
+    Stop(&'static str),
+    Freeze(&'static str),
+    KillLeader,
+    StopLeader,
+    FreezeLeader,
 }
 
-fn options() -> String {
-    let timeout = FAILURE_TIMEOUT.as_secs_f64();
-    format!("--entries 256 --read-cache 1MiB --failure-timeout {timeout}")
-}
-
-fn record(cluster: &mut Cluster, seed: u64, faults: usize) -> History {
-    let (runtime, clock) = (Runtime::new().unwrap(), Clock(Instant::now()));
-    let (mut random, stop) = (Rng::with_seed(seed), CancellationToken::new());
-    let turns = Arc::new(AtomicUsize::new(0));
-    let clients = Vec::from_iter((1..=CLIENTS).map(|id| {
-        let client = runtime.block_on(cluster.client());
-        runtime
-            .spawn(Recorder::new(client, clock, id, random.fork()).run(turns.clone(), stop.clone()))
-    }));
-    let mut history = History::default();
-    let saboteur = Saboteur::new(cluster, runtime.handle().clone(), clock, random);
-    history.periods = saboteur.run(faults, &turns, || {
-        stop.cancel();
-        for client in clients {
-            history.merge(runtime.block_on(client).unwrap());
+impl Fault {
+    fn cause(self, cluster: &mut Cluster) {
+        match self {
+            Self::Kill(name) => cluster.instance(name).kill(),
+            Self::Stop(name) => _ = cluster.instance(name).stop().ok(),
+            Self::Freeze(name) => cluster.instance(name).freeze(),
+            Self::KillLeader => cluster.coordinator.kill(),
+            Self::StopLeader => _ = cluster.coordinator.stop().ok(),
+            Self::FreezeLeader => cluster.coordinator.freeze(),
         }
-    });
-    history
-}
-
-fn run(mut cluster: Cluster, default_faults: usize) -> History {
-    let (seed, faults) = (
-        variable("FAULT_SEED", 1),
-        variable("FAULTS", default_faults),
-    );
-    let history = record(&mut cluster, seed as u64, faults);
-    let calls = || history.calls.values().flatten();
-    println!(
-        "seed {seed}: {faults} faults, {} calls of which {} with an unknown outcome, {} locks",
-        calls().count(),
-        calls().filter(|call| !call.is_certain).count(),
-        history.holds.len()
-    );
-    drop(cluster);
-    if let Err(violation) = checker::check(&history) {
-        panic!("seed {seed}: {violation}");
     }
-    // A cluster that refused everything would break no promise.
-    assert!(calls().any(|call| call.action == Action::Store(true)));
-    assert!(calls().any(|call| matches!(call.action, Action::Get(Some(_)))));
-    assert!(history.holds.iter().any(|hold| hold.last_write.is_some()));
-    history
+
+    /// Waits until the cluster has gone on without the victim.
+    fn take_effect(self, cluster: &mut Cluster) {
+        match self {
+            Self::Kill(name) | Self::Stop(name) | Self::Freeze(name) => {
+                cluster.wait_for_state(name, "down")
+            }
+            Self::FreezeLeader => cluster.follow_leader(),
+            // Clients find the standby by themselves.
+            Self::KillLeader | Self::StopLeader => {}
+        }
+    }
+
+    fn repair(self, cluster: &mut Cluster) {
+        match self {
+            Self::Kill(name) | Self::Stop(name) => cluster.restart_instance(name),
+            Self::Freeze(name) => cluster.instance(name).thaw(),
+            Self::KillLeader | Self::StopLeader => cluster.respawn_coordinator(),
+            Self::FreezeLeader => cluster.standbys[0].process.thaw(),
+        }
+        cluster.follow_leader();
+        for (name, ..) in INSTANCES {
+            cluster.wait_for_state(name, "up");
+        }
+    }
+}
+
+/// Gives the clients' records, and when the fault struck.
+fn record(
+    cluster: &mut Cluster,
+    round: u64,
+    fault: Fault,
+    counter: &str,
+) -> (Vec<Recorder>, Range<Time>) {
+    let (runtime, start) = (Runtime::new().unwrap(), Instant::now());
+    let (turns, stop) = (Arc::new(AtomicUsize::new(0)), CancellationToken::new());
+    let clients = Vec::from_iter((0..CLIENTS).map(|id| {
+        let keys = |(_, letter, _)| (0..4).map(move |n| format!("{letter}-{round}-{id}-{n}"));
+        let keys = INSTANCES.into_iter().flat_map(keys).collect();
+        let client = runtime.block_on(cluster.client());
+        let mut recorder = Recorder::new(client, start, round * CLIENTS + id, keys, counter);
+        let (turns, stop) = (turns.clone(), stop.clone());
+        runtime.spawn(async move {
+            while !stop.is_cancelled() {
+                recorder.take_turn().await;
+                turns.fetch_add(1, Relaxed);
+                sleep(Duration::from_millis(1)).await;
+            }
+            recorder
+        })
+    }));
+    let let_clients_work = || {
+        let enough = turns.load(Relaxed) + TURNS_BETWEEN_STEPS;
+        wait_until("the clients to go on", || turns.load(Relaxed) >= enough);
+    };
+
+    let_clients_work();
+    let struck = start.elapsed().as_micros();
+    fault.cause(cluster);
+    let struck = struck..start.elapsed().as_micros();
+    fault.take_effect(cluster);
+    let_clients_work();
+    fault.repair(cluster);
+    let_clients_work();
+    stop.cancel();
+    let finish = |client| {
+        let mut recorder: Recorder = Result::unwrap(runtime.block_on(client));
+        wait_until("every key", || runtime.block_on(recorder.read_all()));
+        recorder
+    };
+    (clients.into_iter().map(finish).collect(), struck)
 }
 
 #[test]
-fn one_coordinator_keeps_its_promises() {
-    let instances = INSTANCES.map(|(_, options)| options);
-    let history = run(Cluster::start(&options(), &instances), 25);
-    planted::assert_a_stale_read_is_found(history);
-}
-
-#[test]
-fn standbys_keep_their_promises() {
+fn clients_see_only_what_the_faults_allow() {
+    use Fault::{Freeze, FreezeLeader, Kill, KillLeader, Stop, StopLeader};
     let Some(etcd) = Etcd::start() else { return };
-    let instances = INSTANCES.map(|(_, options)| options);
-    run(
-        Cluster::start_with_standby(&etcd, &options(), &instances),
-        8,
-    );
+    let options = "--entries 256 --distribution ke --read-cache 1MiB";
+    let mut cluster =
+        Cluster::start_with_standby(&etcd, options, &INSTANCES.map(|(.., options)| options));
+    let faults = [
+        Kill("a"),
+        StopLeader,
+        Kill("b"),
+        Freeze("c"),
+        KillLeader,
+        Stop("c"),
+        FreezeLeader,
+    ];
+    for (round, fault) in (0..).zip(faults) {
+        let counter = format!("z-{round}");
+        let (recorders, struck) = record(&mut cluster, round, fault, &counter);
+        let keys = || recorders.iter().flat_map(|recorder| &recorder.calls);
+        for (key, calls) in keys() {
+            let holder = INSTANCES
+                .iter()
+                .find(|(_, letter, _)| key.starts_with(*letter));
+            let crashed = matches!(fault, Kill(name) if name == holder.unwrap().0);
+            check_key(calls, crashed.then_some(&struck))
+                .unwrap_or_else(|story| panic!("{fault:?}, key {key}: {story}"));
+        }
+        let sums = Vec::from_iter(recorders.iter().flat_map(|r| r.sums.iter().copied()));
+        let last = wait_for("the counter", || {
+            cluster.run(&format!("get {counter}")).stdout.parse().ok()
+        });
+        check_counter(&sums, last).unwrap_or_else(|story| panic!("{fault:?}: {story}"));
+
+        // A cluster that refused all writes after the fault would break no promise.
+        let mut later = keys()
+            .flat_map(|(_, calls)| calls)
+            .filter(|call| call.time.start > struck.end);
+        assert!(later.any(|call| matches!(call.action, Action::Write(_))));
+    }
 }

@@ -1,0 +1,91 @@
+//! The roll-over cache in front of the instances, if `--read-cache` asks for one.
+//!
+//! It is never stale: a write removes its key when it is submitted, and a read fills it only if no
+//! write to the key is unanswered. It is emptied when an instance goes down, so a hit needs no look
+//! at the directory.
+
+use std::time::Duration;
+
+use redistinto_proto::wire::Value;
+use redistinto_store::{CacheCounters, CacheLimits, RollOverCache, Timestamp};
+
+use crate::model::Fingerprint;
+
+/// Age only frees what is no longer read, since writes invalidate.
+const GENERATION_AGE: Duration = Duration::from_secs(300);
+
+pub struct ReadCache {
+    cache: Option<RollOverCache>,
+    /// The latest that the clock has shown. An instance may have expired values by that.
+    time: Timestamp,
+}
+
+impl ReadCache {
+    pub fn new(bytes: Option<u64>) -> Self {
+        let limits = |bytes| CacheLimits {
+            items: bytes as usize / RollOverCache::ITEM_OVERHEAD,
+            bytes: bytes as usize,
+            age: GENERATION_AGE,
+        };
+        let limits = bytes.filter(|bytes| *bytes > 0).map(limits);
+        Self {
+            cache: limits.map(RollOverCache::new),
+            time: Timestamp(0),
+        }
+    }
+
+    #[inline]
+    pub fn is_on(&self) -> bool {
+        self.cache.is_some()
+    }
+
+    #[inline]
+    pub fn set_time(&mut self, unix_millis: u64) {
+        self.time = self.time.max(Timestamp(unix_millis));
+    }
+
+    /// Loads these keys' items into the processor's cache.
+    #[inline]
+    pub fn warm(&self, keys: impl Iterator<Item = Fingerprint>) {
+        if let Some(cache) = &self.cache {
+            cache.warm(keys.map(Fingerprint::to_whole_words));
+        }
+    }
+
+    #[inline]
+    pub fn get(&mut self, key: Fingerprint) -> Option<Value> {
+        let cached = self.cache.as_mut()?.get(&key.to_whole_words(), self.time)?;
+        Some(Value {
+            data: cached.bytes.clone(),
+            deadline: cached.deadline.map(|deadline| deadline.0),
+            pinned: cached.pinned,
+        })
+    }
+
+    pub fn insert(&mut self, key: Fingerprint, value: &Value) {
+        let value = redistinto_store::Value {
+            bytes: &value.data,
+            deadline: value.deadline.map(Timestamp),
+            pinned: value.pinned,
+        };
+        if let Some(cache) = &mut self.cache {
+            cache.insert(&key.to_whole_words(), value, self.time);
+        }
+    }
+
+    #[inline]
+    pub fn remove(&mut self, key: Fingerprint) {
+        if let Some(cache) = &mut self.cache {
+            cache.remove(&key.to_whole_words());
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.cache.iter_mut().for_each(RollOverCache::clear);
+    }
+
+    pub fn counters(&self) -> CacheCounters {
+        let counters = self.cache.as_ref().map(RollOverCache::counters);
+        counters.unwrap_or_default()
+    }
+}

@@ -1,0 +1,164 @@
+//! Which member an instance is, so that a mistyped `--name` or `--mount` costs nothing.
+//!
+//! It is a mount point's files that go out of date. So the record of what they miss goes with them
+//! to another name, and goes on for a while when their instance starts with another folder.
+
+use std::time::Duration;
+
+use redistinto_proto::{Code, Error, link::v2::Hello};
+use tracing::warn;
+
+use super::{Membership, member::State};
+use crate::model::{Change, MemberId, Missed, TICK};
+
+/// How long a former mount point can come back. Recording slows writes, and a lost disk never does.
+const FORMER_MOUNTS_LAST: Duration = Duration::from_secs(600);
+const MAX_FORMER_MOUNTS: usize = 8;
+
+/// How many forgotten names, and mount points, are remembered.
+const MAX_FORGOTTEN: usize = 1024;
+
+fn remember<T>(forgotten: &mut Vec<T>, newest: T) {
+    if forgotten.len() == MAX_FORGOTTEN {
+        forgotten.remove(0);
+    }
+    forgotten.push(newest);
+}
+
+impl Membership {
+    /// The member that has this mount point under another name.
+    pub(super) fn other_owner(&self, hello: &Hello) -> Option<MemberId> {
+        let has_it = |id: &MemberId| self.roster.mounts.get(id) == Some(&hello.mount);
+        if self.roster.members.get(&hello.name).is_some_and(has_it) {
+            return None;
+        }
+        self.roster.members.values().copied().find(has_it)
+    }
+
+    /// The member that an instance is, or now becomes. While a mount point's owner is attached, the
+    /// instance can only have a copy, which counts as a new folder.
+    pub fn recognise(&mut self, hello: &Hello) -> Result<MemberId, Error> {
+        let named = self.named(&hello.name).ok();
+        let owner = self.other_owner(hello);
+        let Some(owner) = owner.filter(|id| !self[*id].is_attached()) else {
+            return named.map_or_else(|| self.enrol(&hello.name), Ok);
+        };
+        let (old, new) = (self[owner].name.clone(), &hello.name);
+        if named.is_some() {
+            return Err(Code::Busy.error(format!(
+                "this mount point has the values of instance {old}, not of {new}; check --mount \
+                 and --name"
+            )));
+        }
+        warn!("instance {old} is now called {new}, since that has its mount point");
+        self.edit(owner).name.clone_from(new);
+        self.roster.members.remove(&old);
+        self.roster.members.insert(new.clone(), owner);
+        self.save_roster();
+        Ok(owner)
+    }
+
+    fn enrol(&mut self, name: &str) -> Result<MemberId, Error> {
+        let id = self.unused_id().ok_or_else(|| {
+            Code::Busy.error("the cluster has 256 instances; retire one with `admin forget`")
+        })?;
+        self.insert(id, name.into(), State::Down);
+        self.begin_record(id);
+        let forgotten = &mut self.roster.forgotten;
+        if forgotten.extract_if(.., |old| old == name).count() > 0 {
+            self.missed.add(id, Missed::Unknown, &mut self.journal);
+        }
+        self.roster.members.insert(name.into(), id);
+        self.save_roster();
+        Ok(id)
+    }
+
+    /// Starts the record of a new id, under which a crash may have left an earlier one.
+    fn begin_record(&mut self, id: MemberId) {
+        self.missed.begin(id);
+        self.journal.push(Change::CaughtUp(id));
+    }
+
+    /// Notes the mount point that an absent member returns with, and all that its files missed.
+    pub(super) fn note_mount(&mut self, id: MemberId, mount: u64) {
+        let left = self.roster.mounts.get(&id).copied();
+        if left == Some(mount) {
+            return;
+        }
+        if left.is_some() {
+            warn!(
+                instance = self[id].name,
+                "it has another mount point; the one before can take its place again within \
+                 {FORMER_MOUNTS_LAST:?}, and after that has its files set aside"
+            );
+        }
+        let missed_by_left = self.missed.get(id).cloned().unwrap_or_default();
+        let former = (self.roster.former_mounts()).find(|id| self.roster.mounts[id] == mount);
+        let forgotten = &mut self.roster.forgotten_mounts;
+        let missed = match forgotten.extract_if(.., |old| *old == mount).count() {
+            0 => former.and_then(|former| self.missed.get(former).cloned()),
+            _ => Some(Missed::Unknown),
+        };
+        if let Some(missed) = missed {
+            self.missed.add(id, missed, &mut self.journal);
+        }
+        self.roster.mounts.insert(id, mount);
+        if let Some(former) = former {
+            self.roster.mounts.remove(&former);
+            self.save_roster();
+            self.missed.end(former, &mut self.journal);
+        }
+        if let Some(left) = left {
+            self.keep_recording(left, missed_by_left);
+        }
+        self.save_roster();
+        self.edit(id).awaits_journal = self.journal.length();
+    }
+
+    fn keep_recording(&mut self, mount: u64, missed: Missed) {
+        if self.roster.former_mounts().count() >= MAX_FORMER_MOUNTS {
+            self.forget_former_mounts();
+        }
+        let Some(id) = self.unused_id() else {
+            return remember(&mut self.roster.forgotten_mounts, mount);
+        };
+        self.begin_record(id);
+        self.missed.add(id, missed, &mut self.journal);
+        self.roster.mounts.insert(id, mount);
+        self.since_mount_left = 0;
+    }
+
+    /// Former mount points give up their ids if there is no other.
+    fn unused_id(&mut self) -> Option<MemberId> {
+        if self.roster.mounts.len() > u8::MAX.into() {
+            self.forget_former_mounts();
+        }
+        let mut ids = (0..=u8::MAX).map(MemberId);
+        ids.find(|id| self.get(*id).is_none() && !self.roster.mounts.contains_key(id))
+    }
+
+    pub(super) fn age_former_mounts(&mut self) {
+        self.since_mount_left = self.since_mount_left.saturating_add(1);
+        if TICK * self.since_mount_left == FORMER_MOUNTS_LAST {
+            self.forget_former_mounts();
+        }
+    }
+
+    fn forget_former_mounts(&mut self) {
+        for id in Vec::from_iter(self.roster.former_mounts()) {
+            self.forget(id);
+            self.save_roster();
+            self.missed.end(id, &mut self.journal);
+        }
+    }
+
+    /// Its files are set aside if it ever returns, under this name or another.
+    pub(super) fn forget(&mut self, id: MemberId) {
+        if let Some(name) = self.get(id).map(|member| member.name.clone()) {
+            remember(&mut self.roster.forgotten, name);
+        }
+        if let Some(mount) = self.roster.mounts.remove(&id) {
+            remember(&mut self.roster.forgotten_mounts, mount);
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! Commands on all keys: counting, listing, flushing and dumping.
+//!
+//! A paged scan goes through the members in turn. It could miss a key that moved to a member that
+//! it had passed, or whose instance restarted and numbered its keys anew. So its cursor names the
+//! topology epoch that it was given in, and one from an earlier epoch starts again. Within an epoch,
+//! keys move only from a draining member, which is scanned first, and from a down one, which stops
+//! scans until it has no keys.
+
+use redistinto_proto::{
+    Error,
+    wire::{Action, Answer, Instruction, Op},
+};
+
+use super::Router;
+use crate::{
+    engine::{
+        links::Purpose,
+        membership::{Member, Subject, TOPOLOGY_BITS},
+    },
+    model::{MemberId, SessionId},
+};
+
+/// What a listed key is taken to cost, for the budget.
+const LISTED_KEY_SIZE: u64 = 64;
+
+/// A place in a scan of the cluster. It has 53 bits, which clients that read it as a float keep.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Cursor {
+    topology: u16,
+    member: MemberId,
+    /// The instance's own cursor, below 2³².
+    within: u64,
+}
+
+impl Cursor {
+    fn unpack(number: u64) -> Self {
+        Self {
+            member: MemberId(number as u8),
+            topology: (number >> u8::BITS) as u16 % (1 << TOPOLOGY_BITS),
+            within: number >> (u8::BITS + TOPOLOGY_BITS),
+        }
+    }
+
+    fn pack(self) -> u64 {
+        (self.within << TOPOLOGY_BITS | u64::from(self.topology)) << u8::BITS
+            | u64::from(self.member.0)
+    }
+}
+
+impl Router {
+    /// A scan whose count is `u64::MAX` lists all keys at one moment.
+    pub(super) fn route_all_keys(
+        &mut self,
+        session: SessionId,
+        action: Action,
+    ) -> Result<(), Error> {
+        match action {
+            Action::Scan {
+                count: u64::MAX, ..
+            } => {
+                self.check_listable()?;
+                let keys = self.membership.iter().map(|(_, m)| m.usage().keys).sum();
+                let owed = self.listing_size(session, keys)?;
+                self.broadcast(session, action, Answer::Keys(Box::default()), owed);
+            }
+            Action::Scan {
+                cursor,
+                count,
+                pattern,
+            } => self.scan(session, cursor, count, pattern)?,
+            Action::Flush => self.flush(session),
+            Action::Count => {
+                let down = self.membership.iter().filter(|(_, member)| !member.is_up());
+                let keys: u64 = down.map(|(id, _)| self.directory.keys_on(id)).sum();
+                self.broadcast(session, action, Answer::Number(keys as i64), 0);
+            }
+            _ => self.broadcast(session, action, Answer::Number(0), 0),
+        }
+        Ok(())
+    }
+
+    /// Sends an action to all live instances. Their answers are merged into `base`.
+    fn broadcast(&mut self, session: SessionId, action: Action, base: Answer, owed: usize) {
+        let (purpose, subject) = match action {
+            Action::Flush => (Purpose::Flush, Subject::Flush),
+            _ => (Purpose::Question, Subject::Nothing),
+        };
+        let members = self.membership.ids(Member::is_up);
+        let ticket = self
+            .sessions
+            .reserve(session, members.len() as u32 + 1, owed);
+        self.complete(ticket, base, subject);
+        for member in members {
+            let op = Instruction::Op(Op::new(b"", action));
+            self.links.send(member, &op, purpose, Some(ticket));
+        }
+    }
+
+    fn flush(&mut self, session: SessionId) {
+        self.invalidation.all_may_change(&mut self.sessions);
+        for key in self.conflicts.keys() {
+            self.conflicts.close(key);
+            self.invalidation.watches.spoil(key, None);
+        }
+        self.gates.note_change();
+        for absent in self.membership.note_flush() {
+            self.drop_keys(absent);
+        }
+        self.broadcast(session, Action::Flush, Answer::Number(0), 0);
+    }
+
+    /// An instance that was `lost` meanwhile is flushed when it returns.
+    pub(super) fn was_flushed(&mut self, member: MemberId, lost: bool) -> Subject {
+        if lost {
+            self.membership.miss_flush(member);
+        }
+        let was_there = |key| {
+            (self.directory.get(key))
+                .is_some_and(|slot| slot.member() == member && slot.is_present())
+        };
+        self.invalidation.watches.spoil_if(Some(member), was_there);
+        self.directory.clear(member);
+        for key in self.conflicts.keys_on(member) {
+            self.lose_copy(key, member);
+        }
+        Subject::Flush
+    }
+
+    fn scan(
+        &mut self,
+        session: SessionId,
+        cursor: u64,
+        count: u64,
+        pattern: Option<&[u8]>,
+    ) -> Result<(), Error> {
+        self.check_listable()?;
+        let (given, topology) = (Cursor::unpack(cursor), self.membership.topology());
+        let place = if given.topology == topology {
+            let member = self.scan_order().find(|id| *id == given.member);
+            member.map(|member| (member, given.within))
+        } else {
+            self.scan_order().next().map(|member| (member, 0))
+        };
+        let Some((member, cursor)) = place else {
+            self.answer_now(session, Answer::Keys(Box::default()), Subject::Nothing);
+            return Ok(());
+        };
+        let owed = self.listing_size(session, count.min(self.membership[member].usage().keys))?;
+        let ticket = self.sessions.reserve(session, 1, owed);
+        let scan = Instruction::Op(Op::new(
+            b"",
+            Action::Scan {
+                cursor,
+                count,
+                pattern,
+            },
+        ));
+        self.links
+            .send(member, &scan, Purpose::Scan(topology), Some(ticket));
+        Ok(())
+    }
+
+    /// Turns an instance's cursor into the cluster's.
+    pub(super) fn was_scanned(
+        &self,
+        member: MemberId,
+        topology: u16,
+        answer: &mut Answer,
+    ) -> Subject {
+        if let Answer::Keys(page) = answer {
+            let within = page.cursor;
+            let next = if within == 0 && topology == self.membership.topology() {
+                self.scan_order().skip_while(|id| *id != member).nth(1)
+            } else {
+                Some(member)
+            };
+            page.cursor = next.map_or(0, |member| {
+                Cursor {
+                    topology,
+                    member,
+                    within,
+                }
+                .pack()
+            });
+        }
+        Subject::Nothing
+    }
+
+    fn scan_order(&self) -> impl Iterator<Item = MemberId> {
+        [true, false].into_iter().flat_map(move |draining| {
+            (self.membership).ids(move |member| member.is_up() && member.is_draining() == draining)
+        })
+    }
+
+    /// A listing that left out a down instance's keys would pass for a whole one.
+    fn check_listable(&self) -> Result<(), Error> {
+        let has_keys = |id| self.directory.keys_on(id) + self.conflicts.copies_on(id) > 0;
+        match (self.membership.iter()).find(|(id, member)| !member.is_up() && has_keys(*id)) {
+            Some((_, member)) => Err(member.inaccessible()),
+            None => Ok(()),
+        }
+    }
+
+    fn listing_size(&mut self, session: SessionId, keys: u64) -> Result<usize, Error> {
+        let size = ((keys * LISTED_KEY_SIZE) as usize).min(self.config.request_size() / 2);
+        self.check_room(session, size).map(|()| size)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cursor_is_never_zero_and_survives_a_float() {
+        for topology in 1..1 << TOPOLOGY_BITS {
+            for (member, within) in [(MemberId(0), 0), (MemberId(255), u32::MAX.into())] {
+                let cursor = Cursor {
+                    topology,
+                    member,
+                    within,
+                };
+                assert_ne!(cursor.pack(), 0);
+                assert_eq!(Cursor::unpack(cursor.pack() as f64 as u64), cursor);
+            }
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! What the router knows of members, and what it drops when one goes.
+
+use redistinto_proto::{
+    Code, Error, v1,
+    wire::{Action, Answer, Instruction, Op},
+};
+
+use super::Router;
+use crate::{
+    engine::{
+        links::{Purpose, Step},
+        membership::{Member, State, Subject},
+        placement::Choice,
+    },
+    model::{MemberId, SessionId, no_instances},
+};
+
+impl Router {
+    /// Keeps the rotation to the members that may be given new keys.
+    #[inline]
+    pub(in crate::engine) fn review_placement(&mut self) {
+        if let Some(open) = self.membership.take_open_to_new_keys() {
+            self.placement.set_live(open);
+            self.gates.note_change();
+        }
+    }
+
+    #[inline]
+    pub(super) fn choose_place(&self, key: &[u8]) -> Option<Choice> {
+        self.placement.choose(key, |id| self.free_entries(id))
+    }
+
+    #[inline]
+    pub(super) fn place(&mut self, key: &[u8]) -> Result<MemberId, Error> {
+        self.review_placement();
+        match self.choose_place(key) {
+            Some(choice) => Ok(self.placement.take(choice)),
+            None => Err(self.membership.no_place().unwrap_or_else(no_instances)),
+        }
+    }
+
+    /// A member's free entries, less those that new keys on their way may take.
+    pub(in crate::engine) fn free_entries(&self, id: MemberId) -> u64 {
+        let promised = self.links.outstanding(id).new_entries;
+        self.membership[id]
+            .usage()
+            .free_entries
+            .saturating_sub(promised)
+    }
+
+    /// Whether a write that the member has not answered may replace a value.
+    #[inline]
+    pub(super) fn may_replace(&self, id: MemberId) -> bool {
+        let usage = self.membership[id].usage();
+        self.links
+            .may_replace(id, usage.free_entries, usage.replacements)
+    }
+
+    /// Takes a member out of service. It still answers what it was asked.
+    pub(in crate::engine) fn withdraw(&mut self, id: MemberId) {
+        self.membership.set_state(id, State::Leaving);
+        self.links.set_in_service(id, false);
+        self.invalidate_member(id);
+    }
+
+    /// The member's values have gone out of reach, so nothing that is known of them holds.
+    pub(in crate::engine) fn invalidate_member(&mut self, id: MemberId) {
+        self.invalidation.all_may_change(&mut self.sessions);
+        self.spoil_watches_on(id);
+        self.gates.note_change();
+    }
+
+    pub(in crate::engine) fn spoil_watches_on(&mut self, id: MemberId) {
+        let is_there = |key| (self.directory.get(key)).is_some_and(|slot| slot.member() == id);
+        self.invalidation.watches.spoil_if(None, is_there);
+    }
+
+    /// The member, which is not up, has none of its values any more.
+    pub(in crate::engine) fn drop_keys(&mut self, id: MemberId) {
+        self.spoil_watches_on(id);
+        self.directory.clear(id);
+        self.gates.lose_copies(id);
+        for key in self.conflicts.keys_on(id) {
+            self.lose_copy(key, id);
+        }
+    }
+
+    /// Removes a member that is not attached, and all that names it. Gives how many keys it had.
+    pub(in crate::engine) fn retire(&mut self, id: MemberId, forgotten: bool) -> u64 {
+        let keys = self.directory.keys_on(id);
+        self.drop_keys(id);
+        self.membership.remove(id, forgotten);
+        self.review_placement();
+        keys
+    }
+
+    /// Retires an instance that is down, and answers with how many keys it had. If it ever returns,
+    /// its files are set aside.
+    pub fn forget(&mut self, session: SessionId, name: &str) -> Result<(), Error> {
+        let id = self.membership.named(name)?;
+        if self.membership[id].is_attached() {
+            return Err(Code::Busy.error(format!(
+                "instance {name} is running; move its keys with `admin drain {name}`, or stop it first"
+            )));
+        }
+        let keys = self.retire(id, true);
+        self.answer_now(session, Answer::Number(keys as i64), Subject::Roster);
+        Ok(())
+    }
+
+    /// Asks one instance about its whole store, if it is up.
+    pub fn ask(&mut self, session: SessionId, name: &str, action: Action) {
+        let error = match self.membership.named(name) {
+            Ok(id) if self.membership[id].is_up() => {
+                let (op, ticket) = (Op::new(b"", action), self.sessions.reserve(session, 1, 0));
+                (self.links).send(id, &Instruction::Op(op), Purpose::Question, Some(ticket));
+                return;
+            }
+            Ok(id) => self.membership[id].inaccessible(),
+            Err(error) => error,
+        };
+        self.answer_now(session, error.into(), Subject::Nothing);
+    }
+
+    /// Sends one step of a task. False if the member is not attached.
+    pub(in crate::engine) fn send_step(&mut self, to: MemberId, op: Op, step: Step) -> bool {
+        (self.links).send(to, &Instruction::Op(op), Purpose::Task(step), None)
+    }
+
+    /// The members in name order.
+    pub fn instances(&self) -> Vec<v1::Instance> {
+        self.membership.describe()
+    }
+
+    pub fn check_instance(&self, name: &str) -> Result<(), Error> {
+        self.membership.named(name).map(drop)
+    }
+
+    fn holder(&self, key: &[u8]) -> Option<&Member> {
+        let slot = self.directory.get(self.fingerprinter.of(key))?;
+        Some(&self.membership[slot.member()])
+    }
+
+    /// Whether an instance, up or down, has a value for a key.
+    pub fn is_placed(&self, key: &[u8]) -> bool {
+        self.holder(key).is_some()
+    }
+
+    /// Whether a live instance has a value for a key.
+    pub fn is_reachable(&self, key: &[u8]) -> bool {
+        self.holder(key).is_some_and(Member::is_up)
+    }
+
+    /// Where a key is and in what state that instance is, or else where a write would put it.
+    pub fn whereabouts(&mut self, key: &[u8]) -> v1::KeyStatus {
+        self.review_placement();
+        let holder = self.holder(key);
+        let choice = self.choose_place(key).filter(|_| !self.is_reachable(key));
+        v1::KeyStatus {
+            instance: holder.map(|member| member.name().into()),
+            instance_state: holder.map(|member| if member.is_up() { "up" } else { "down" }.into()),
+            would_place_on: choice.map(|choice| self.membership[choice.member].name().into()),
+            ..Default::default()
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! The one place where the engine's parts meet. `request` is the path of a request, and the other
+//! modules are its side roads.
+
+mod all_keys;
+mod checks;
+mod copies;
+mod members;
+mod request;
+mod watch;
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use redistinto_store::CacheCounters;
+
+use super::{
+    conflicts::Conflicts,
+    counters::Counters,
+    directory::Directory,
+    gates::Gates,
+    invalidation::{Invalidation, Listeners},
+    links::Links,
+    locks::Scripts,
+    membership::Membership,
+    placement::Placement,
+    sessions::Sessions,
+};
+use crate::{
+    config::Config,
+    model::{Attachment, Delivery, Fingerprinter, Now, Saved, ScriptId, SessionId},
+};
+
+/// Something that the runtime must do, or let go on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wake {
+    /// It has answers, or may now submit what had to wait.
+    Session(SessionId),
+    /// It has ended, got a lock, or may have the turn.
+    Script(ScriptId),
+    /// It has a message to send.
+    Link(Attachment),
+    /// Its streams are to be closed.
+    Detached(Attachment),
+    /// There are operations to dispatch.
+    Dispatch,
+    /// There is a change to save.
+    Save,
+}
+
+/// What a transaction finds of the keys that its session watches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Watched {
+    Unchanged,
+    Changed,
+    /// An instance has yet to say. The session is woken when it may have.
+    Undecided,
+}
+
+pub struct Router {
+    pub scripts: Scripts,
+    pub(super) config: Arc<Config>,
+    pub(super) fingerprinter: Fingerprinter,
+    pub(super) sessions: Sessions,
+    pub(super) gates: Gates,
+    pub(super) directory: Directory,
+    pub(super) conflicts: Conflicts,
+    pub(super) placement: Placement,
+    pub(super) membership: Membership,
+    pub(super) links: Links,
+    pub(super) invalidation: Invalidation,
+    pub(super) counters: Counters,
+    now: Now,
+    /// With etcd, until when no other coordinator can lead.
+    lease: Option<Duration>,
+    /// The bytes that the fronts hold for clients, and whether that has just refused one.
+    queued_bytes: usize,
+    over_budget: bool,
+}
+
+impl Router {
+    pub(super) fn new(config: Arc<Config>, saved: Saved) -> Self {
+        let fingerprinter = Fingerprinter::new(saved.roster.hash_key);
+        Self {
+            scripts: Scripts::new(&config, saved.roster.epoch, fingerprinter.of(b"").bits()),
+            fingerprinter,
+            sessions: Sessions::default(),
+            gates: Gates::default(),
+            directory: Directory::default(),
+            conflicts: Conflicts::default(),
+            placement: Placement::new(config.distribution),
+            membership: Membership::new(config.clone(), saved),
+            links: Links::default(),
+            invalidation: Invalidation::new(&config),
+            counters: Counters::default(),
+            now: Now::default(),
+            lease: None,
+            queued_bytes: 0,
+            over_budget: false,
+            config,
+        }
+    }
+
+    /// Begins a turn. Time stands still until the next.
+    #[inline]
+    pub fn begin_turn(&mut self, now: Now, queued_bytes: usize) {
+        if now.unix_millis < self.now.unix_millis {
+            (self.invalidation.watches).note_step_back(self.now.unix_millis);
+        }
+        (self.now, self.queued_bytes) = (now, queued_bytes);
+        self.invalidation.cache.set_time(now.unix_millis);
+        self.links.set_time(now.unix_millis);
+    }
+
+    /// Ends a turn, and tells what it has made possible.
+    #[inline]
+    pub fn end_turn(&mut self, mut wake: impl FnMut(Wake)) {
+        self.gates.wake(None, |id| self.sessions.wake(id));
+        self.sessions.take_woken(|id| wake(Wake::Session(id)));
+        (self.scripts.take_woken().into_iter()).for_each(|id| wake(Wake::Script(id)));
+        while let Some(id) = self.links.take_woken() {
+            wake(
+                self.links
+                    .member(id)
+                    .map_or(Wake::Detached(id), |_| Wake::Link(id)),
+            );
+        }
+        if self.links.take_needs_dispatch() {
+            wake(Wake::Dispatch);
+        }
+        if self.membership.journal().needs_saving() {
+            wake(Wake::Save);
+        }
+    }
+
+    /// Whether a client was refused because of what others have waiting, since the last call.
+    #[inline]
+    pub fn take_over_budget(&mut self) -> bool {
+        std::mem::take(&mut self.over_budget)
+    }
+
+    pub fn now(&self) -> Now {
+        self.now
+    }
+
+    pub fn set_lease(&mut self, until: Duration) {
+        self.lease = Some(until);
+        self.gates.note_change();
+    }
+
+    /// Whether no other coordinator can be leading.
+    #[inline]
+    pub fn is_leading(&self) -> bool {
+        self.lease.is_none_or(|until| self.now.monotonic < until)
+    }
+
+    /// Whether it leads, and has stopped waiting for its members.
+    #[inline]
+    pub fn is_serving(&self) -> bool {
+        !self.membership.is_starting() && self.is_leading()
+    }
+
+    pub fn open_session(&mut self) -> SessionId {
+        self.counters.sessions += 1;
+        self.sessions.open()
+    }
+
+    pub fn close_session(&mut self, session: SessionId) {
+        self.unwatch(session);
+        self.sessions.close(session);
+    }
+
+    /// Hands over a session's answers that are ready, in the order of its commands.
+    #[inline]
+    pub fn take(&mut self, session: SessionId, deliver: impl FnMut(Delivery)) {
+        if let Some(since) = self.sessions.take(session, deliver) {
+            (self.counters).observe(self.now.monotonic.saturating_sub(since));
+        }
+    }
+
+    pub fn counters(&self) -> (Counters, CacheCounters) {
+        (self.counters.clone(), self.invalidation.cache.counters())
+    }
+
+    /// How many keys and how many sessions it knows.
+    pub fn sizes(&self) -> (usize, usize) {
+        let keys = (self.membership.iter()).map(|(id, _)| self.directory.keys_on(id));
+        (keys.sum::<u64>() as usize, self.sessions.len())
+    }
+}
+
+impl Listeners for Sessions {
+    fn is_open(&self, id: SessionId) -> bool {
+        Sessions::is_open(self, id)
+    }
+
+    fn invalidate(&mut self, id: SessionId, key: Option<Bytes>) {
+        Sessions::invalidate(self, id, key);
+    }
+}

@@ -1,0 +1,53 @@
+//! What a token lets its bearer do.
+
+use redistinto_proto::{Code, Error};
+use subtle::ConstantTimeEq;
+
+use crate::config::Access;
+
+/// In the order of [`Access::tokens`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+#[strum(serialize_all = "lowercase")]
+pub enum Role {
+    Client,
+    Operator,
+    Instance,
+}
+
+impl Access {
+    pub(crate) fn is_open(&self) -> bool {
+        self.tokens().iter().all(Option::is_none)
+    }
+
+    /// The role of a token. All are compared, each in constant time.
+    pub(crate) fn role_of(&self, presented: &[u8]) -> Option<Role> {
+        let matches = self.tokens().map(|token| {
+            token.is_some_and(|token| token.expose().as_bytes().ct_eq(presented).into())
+        });
+        let roles = [Role::Client, Role::Operator, Role::Instance].into_iter();
+        roles
+            .zip(matches)
+            .find_map(|(role, matches)| matches.then_some(role))
+    }
+
+    /// Refuses a bearer of `role`, or of no valid token, who wants to act as `needed`.
+    pub(crate) fn permit(&self, role: Option<Role>, needed: Role) -> Result<(), Error> {
+        let message = match role {
+            _ if self.is_open() => return Ok(()),
+            Some(role) if role == needed => return Ok(()),
+            Some(Role::Operator) if needed == Role::Client => return Ok(()),
+            Some(role) => format!("this needs the {needed} token, and the {role} token was given"),
+            None => format!(
+                "this needs the {needed} token, and none or a wrong one was given; see \
+                 --token-file or REDISTINTO_TOKEN"
+            ),
+        };
+        Err(Code::Unauthorized.error(message))
+    }
+
+    /// As [`Self::permit`], given an `authorization` header.
+    pub(crate) fn permit_header(&self, header: Option<&[u8]>, needed: Role) -> Result<(), Error> {
+        let token = header.and_then(|header| header.strip_prefix(b"Bearer "));
+        self.permit(token.and_then(|token| self.role_of(token)), needed)
+    }
+}

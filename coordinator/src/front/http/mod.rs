@@ -1,0 +1,103 @@
+//! The HTTP front: health checks, metrics, and the dashboard with its API.
+
+mod api;
+mod guard;
+mod metrics;
+mod overview;
+mod page;
+mod refusal;
+mod script;
+
+use axum::{
+    Router,
+    extract::State,
+    http::StatusCode,
+    middleware::from_fn_with_state,
+    routing::{get, post},
+};
+use hyper::server::conn::http1;
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use tokio::task::JoinSet;
+use tracing::debug;
+
+use crate::{
+    front::{
+        access::Role,
+        listener::{Listener, Protocol},
+    },
+    runtime::Node,
+};
+
+pub const PROTOCOL: Protocol = Protocol {
+    option: "--http-listen",
+    alpn: Some(b"http/1.1"),
+    refusal: Some(
+        b"HTTP/1.1 503 Service Unavailable\r\ncontent-length: 0\r\nconnection: close\r\n\r\n",
+    ),
+};
+
+const MAX_HEAD_BYTES: usize = 64 << 10;
+
+pub async fn serve(mut listener: Listener, node: Node) {
+    let service = TowerToHyperService::new(routes(node));
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new())
+        .header_read_timeout(guard::PATIENCE)
+        .max_buf_size(MAX_HEAD_BYTES);
+    let mut connections = JoinSet::new();
+    loop {
+        tokio::select! {
+            socket = listener.accept() => {
+                connections.spawn(http.serve_connection(TokioIo::new(socket), service.clone()));
+            }
+            Some(ended) = connections.join_next() => if let Ok(Err(error)) = ended {
+                debug!(%error, "an HTTP connection failed");
+            },
+        }
+    }
+}
+
+fn routes(node: Node) -> Router {
+    let needs = |role| from_fn_with_state((node.clone(), role), guard::role);
+    let for_clients = Router::new()
+        .route("/metrics", get(metrics::scrape))
+        .route("/api/overview", get(overview::overview))
+        .route("/api/map", get(api::map))
+        .route("/api/key", get(api::key))
+        .route("/api/run", post(script::run));
+    let for_operators = Router::new()
+        .route("/api/compact", post(api::compact))
+        .route("/api/dump", post(api::dump))
+        .route("/api/pause", post(api::pause))
+        .route("/api/resume", post(api::resume))
+        .route("/api/block", post(api::block))
+        .route("/api/unblock", post(api::unblock))
+        .route("/api/kill", post(api::kill));
+    page::routes()
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(readiness))
+        .merge(for_clients.route_layer(needs(Role::Client)))
+        .merge(for_operators.route_layer(needs(Role::Operator)))
+        .fallback(async || refusal::Refusal::no_route())
+        .layer(from_fn_with_state(node.clone(), guard::site))
+        .with_state(node)
+}
+
+/// Ready means that a write would be taken now.
+async fn readiness(State(node): State<Node>) -> (StatusCode, &'static str) {
+    let Ok(cluster) = node.cluster() else {
+        return (StatusCode::SERVICE_UNAVAILABLE, "standing by\n");
+    };
+    let turn = cluster.turn();
+    let cause = if !turn.is_serving() {
+        "waiting for instances\n"
+    } else if !turn.instances().iter().any(|one| one.is_up()) {
+        "no instance is up\n"
+    } else {
+        return (StatusCode::OK, "ready\n");
+    };
+    (StatusCode::SERVICE_UNAVAILABLE, cause)
+}

@@ -1,0 +1,123 @@
+//! Runs a script from the dashboard, and streams what happens as lines of JSON.
+
+use std::convert::Infallible;
+
+use axum::{
+    Json,
+    body::Body,
+    extract::State,
+    http::header,
+    response::{IntoResponse, Response},
+};
+use futures_util::StreamExt;
+use redistinto_client::script::Script;
+use redistinto_proto::{
+    Code, key,
+    v1::{self, script_event::Kind as Event},
+};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+
+use super::{
+    api::{self, SHOWN_VALUE_BYTES},
+    refusal::Refusal,
+};
+use crate::runtime::{Charge, Node, Runner, Terminal, disconnected};
+
+const NAME: &str = "dashboard";
+
+#[derive(Deserialize)]
+pub struct Source {
+    script: String,
+}
+
+/// The script ends when the response is no longer read, as when its client disconnects.
+pub async fn run(State(node): State<Node>, source: api::Body<Source>) -> Result<Response, Refusal> {
+    let (Json(source), cluster) = (source?, node.cluster()?);
+    let mut charge = cluster.budget.charge();
+    charge.check()?;
+    charge.set(source.script.len());
+    let script = Script::parse(NAME, source.script)
+        .map_err(|error| Refusal::from(Code::Syntax.error(error.message)).at(error.line))?;
+    let open = v1::Open {
+        name: NAME.into(),
+        statements: Some(script.len() as u64),
+    };
+    let (outgoing, lines) = mpsc::channel(1);
+    let page = Page {
+        script,
+        supplied: 0,
+        executed: 0,
+        outgoing: outgoing.clone(),
+        _charge: charge,
+    };
+    let runner = Runner::arrive(cluster.clone(), open, page)?;
+    let id = runner.id();
+    tokio::spawn(async move {
+        let watch_client = async {
+            outgoing.closed().await;
+            cluster.turn().scripts.end(id, disconnected());
+            std::future::pending().await
+        };
+        tokio::select! {
+            () = watch_client => {}
+            () = runner.run() => {}
+        }
+    });
+    let body = Body::from_stream(ReceiverStream::new(lines).map(Ok::<_, Infallible>));
+    Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], body).into_response())
+}
+
+struct Page {
+    script: Script,
+    supplied: usize,
+    executed: usize,
+    outgoing: mpsc::Sender<String>,
+    _charge: Charge,
+}
+
+impl Page {
+    fn describe(&mut self, event: Event) -> Value {
+        match event {
+            Event::Arrived(id) => json!({"event": "arrived", "id": id}),
+            Event::Waiting(v1::Waiting { line, key, holder }) => {
+                json!({"event": "waiting", "line": line, "key": key::text(&key), "holder": holder})
+            }
+            Event::Executed(executed) => {
+                let statement = self.script.statement(self.executed).unwrap_or_default();
+                self.executed += 1;
+                let value = match statement.verb() {
+                    v1::Verb::Set => Some(&statement.value),
+                    _ => executed.value.as_ref(),
+                };
+                json!({
+                    "event": "executed",
+                    "line": executed.line,
+                    "op": statement.verb().as_str_name(),
+                    "key": key::text(&statement.key),
+                    "value": value.map(|all| key::text(&all[..all.len().min(SHOWN_VALUE_BYTES)])),
+                    "warning": executed.warning,
+                })
+            }
+            Event::Ended(v1::Ended { error, line }) => {
+                json!({"event": "ended", "error": error, "line": line})
+            }
+        }
+    }
+}
+
+impl Terminal for Page {
+    async fn statement(&mut self) -> Option<v1::Statement> {
+        self.supplied += 1;
+        self.script.statement(self.supplied - 1)
+    }
+
+    async fn report(&mut self, events: Vec<v1::ScriptEvent>) -> bool {
+        let events = events.into_iter().filter_map(|event| event.kind);
+        let lines = events.map(|event| format!("{}\n", self.describe(event)));
+        let lines = lines.collect();
+        self.outgoing.send(lines).await.is_ok()
+    }
+}

@@ -1,0 +1,7 @@
+//! The three protocols. They translate, and hold no rules.
+
+mod access;
+pub mod grpc;
+pub mod http;
+pub mod listener;
+pub mod resp;

@@ -1,0 +1,173 @@
+//! All that this front asks of the cluster. No other module here calls the engine.
+
+use std::{sync::Arc, task::Waker, time::Duration};
+
+use redistinto_proto::{Error, v1, wire::Action};
+use redistinto_store::CacheCounters;
+
+use super::replies::{Replies, Shape};
+use crate::{
+    config::Config,
+    engine::{Counters, Watched},
+    model::{Command, Delivery, Fingerprinter},
+    runtime::{Charge, Cluster, Node, Session},
+};
+
+/// The commands of a run of requests.
+pub struct Batch<'a> {
+    commands: Vec<Command<'a>>,
+    fingerprinter: Fingerprinter,
+    longest_lifetime: i64,
+    /// Whether reads are tracked.
+    pub track: bool,
+}
+
+impl<'a> Batch<'a> {
+    #[inline]
+    pub fn push(&mut self, key: &'a [u8], action: Action<'a>) {
+        self.push_timed(key, action, false);
+    }
+
+    /// If it is `relative`, the deadline that it sets or asks for counts from when it runs.
+    #[inline]
+    pub fn push_timed(&mut self, key: &'a [u8], action: Action<'a>, relative: bool) {
+        let mut command = self.fingerprinter.command(key, action);
+        (command.track, command.relative) = (self.track, relative);
+        self.commands.push(command);
+    }
+
+    /// Pushes the action that sets a deadline: `millis` from now if `relative`, else since 1970.
+    /// Gives `None`, and pushes nothing, if that is out of range.
+    pub fn push_with_deadline(
+        &mut self,
+        key: &'a [u8],
+        millis: i64,
+        relative: bool,
+        action: impl FnOnce(u64) -> Action<'a>,
+    ) -> Option<()> {
+        let is_in_range = !relative || millis <= self.longest_lifetime;
+        is_in_range
+            .then(|| self.push_timed(key, action(millis.max(1) as u64), relative && millis > 0))
+    }
+}
+
+/// What became of requests that must run together.
+pub enum Admission {
+    Submitted,
+    Waits,
+    WatchedKeyChanged,
+}
+
+/// What INFO tells.
+pub struct Statistics {
+    pub uptime: Duration,
+    pub counters: Counters,
+    pub cache: CacheCounters,
+    pub instances: Vec<v1::Instance>,
+    pub clients: usize,
+    /// The scripts, those of them that are blocked, and the locks.
+    pub scripts: (usize, usize, usize),
+}
+
+/// One client's way into the cluster.
+pub struct Backend {
+    session: Session,
+    node: Node,
+    /// A longer one would give a deadline that does not fit in 64 bits.
+    longest_lifetime: i64,
+}
+
+impl Backend {
+    pub fn new(node: &Node, cluster: &Arc<Cluster>) -> Self {
+        Self {
+            session: Session::open(cluster),
+            node: node.clone(),
+            longest_lifetime: i64::MAX - cluster.platform.now().unix_millis as i64,
+        }
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.session.cluster.config
+    }
+
+    pub fn charge(&self) -> Charge {
+        self.session.cluster.budget.charge()
+    }
+
+    #[inline]
+    pub fn batch<'a>(&self, capacity: usize, track: bool) -> Batch<'a> {
+        Batch {
+            commands: Vec::with_capacity(capacity),
+            fingerprinter: self.session.cluster.fingerprinter,
+            longest_lifetime: self.longest_lifetime,
+            track,
+        }
+    }
+
+    /// Submits requests of so many commands each until one has to wait, and collects what is
+    /// ready. Gives how many it submitted, and whether anything came.
+    #[inline]
+    pub fn exchange(
+        &self,
+        batch: &Batch,
+        sizes: impl Iterator<Item = usize>,
+        replies: &mut Replies,
+        waker: &Waker,
+    ) -> (usize, bool) {
+        let (id, mut turn, mut took) = (self.session.id, self.session.cluster.turn(), false);
+        let submitted = turn.submit_each(id, &batch.commands, sizes);
+        turn.take(id, waker, |delivery| {
+            took = true;
+            match delivery {
+                Delivery::Answer(answer) => replies.answers.push_back(answer),
+                Delivery::Invalidation(key) => replies.invalidate(key),
+            }
+        });
+        (submitted, took)
+    }
+
+    /// Submits all the requests with no other client's in between, or none.
+    pub fn submit_together(&self, batch: &Batch, shapes: &[Shape], ends_watch: bool) -> Admission {
+        let (id, mut turn) = (self.session.id, self.session.cluster.turn());
+        let mut rest = &batch.commands[..];
+        if !turn.admits(id, rest) {
+            return Admission::Waits;
+        }
+        match ends_watch.then(|| turn.end_watch(id)) {
+            Some(Watched::Changed) => return Admission::WatchedKeyChanged,
+            Some(Watched::Undecided) => return Admission::Waits,
+            Some(Watched::Unchanged) | None => turn.prepare(id, rest),
+        }
+        for shape in shapes {
+            let commands;
+            (commands, rest) = rest.split_at(shape.commands());
+            turn.submit(id, commands);
+        }
+        Admission::Submitted
+    }
+
+    /// `None` if it has to wait. One answer follows a success.
+    pub fn watch(&self, keys: &[&[u8]]) -> Option<Result<(), Error>> {
+        let mut questions = self.batch(keys.len(), false);
+        (keys.iter()).for_each(|key| questions.push(key, Action::Deadline));
+        let (id, mut turn) = (self.session.id, self.session.cluster.turn());
+        (turn.admits(id, &questions.commands)).then(|| turn.watch(id, &questions.commands))
+    }
+
+    pub fn unwatch(&self) {
+        self.session.cluster.turn().unwatch(self.session.id);
+    }
+
+    pub fn statistics(&self) -> Statistics {
+        let turn = self.session.cluster.turn();
+        let (counters, cache) = turn.counters();
+        Statistics {
+            uptime: self.node.uptime(),
+            counters,
+            cache,
+            instances: turn.instances(),
+            clients: turn.sizes().1,
+            scripts: turn.scripts.sizes(),
+        }
+    }
+}

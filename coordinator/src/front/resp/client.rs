@@ -1,0 +1,227 @@
+//! One client's requests, taken in order from its bytes. It has no socket.
+
+use std::{sync::Arc, task::Waker};
+
+use super::{
+    backend::{Backend, Batch},
+    codec::parser::{self, Bounds, Malformed, Parser},
+    commands::{self, Handler, Request, is},
+    replies::{Replies, Shape},
+    state::{ClientState, Profile},
+};
+use crate::{
+    front::access::Role,
+    runtime::{Cluster, Node},
+};
+
+/// The most requests that enter the engine at a time, so that other connections get their turn.
+const BATCH: usize = 512;
+
+/// What a client may send before it has given a token.
+const STRANGER_BOUNDS: Bounds = Bounds {
+    argument: 4 << 10,
+    request: 16 << 10,
+};
+
+/// An argument may always be this long, since keys and patterns are arguments too.
+const MIN_ARGUMENT_BOUND: usize = 4 << 10;
+
+const HTTP_METHODS: [&str; 10] = [
+    "get", "head", "post", "put", "delete", "connect", "options", "trace", "patch", "pri",
+];
+
+/// A request that may only run once all before it are in the engine.
+enum Held<'a> {
+    Array(Vec<&'a [u8]>),
+    Inline(Vec<Vec<u8>>),
+    Malformed(Malformed),
+}
+
+/// A request of a batch: its reply's shape, and where it ends in the input.
+type Step = (Shape, usize);
+
+/// How far a client got.
+pub struct Progress {
+    /// The bytes of input that it is done with.
+    pub used: usize,
+    /// Whether the next request is whole and has to wait.
+    pub waits: bool,
+    /// Whether it may get further at once.
+    pub again: bool,
+}
+
+pub struct Client {
+    pub state: ClientState,
+    parser: Parser,
+}
+
+impl Client {
+    pub fn new(id: u64, node: &Node, cluster: &Arc<Cluster>) -> Self {
+        let backend = Backend::new(node, cluster);
+        let role = (backend.config().access.is_open()).then_some(Role::Operator);
+        let state = ClientState {
+            backend,
+            replies: Replies::default(),
+            profile: Profile {
+                id,
+                role,
+                ..Profile::default()
+            },
+            transaction: None,
+            watching: false,
+            is_over: false,
+        };
+        let parser = Parser::default();
+        Self { state, parser }
+    }
+
+    /// The bytes that a transaction holds.
+    pub fn queued_bytes(&self) -> usize {
+        (self.state.transaction.as_ref()).map_or(0, |transaction| transaction.bytes)
+    }
+
+    /// Runs requests from the start of `input`, and collects the answers that are ready.
+    #[inline]
+    pub fn advance(&mut self, input: &[u8], waker: &Waker) -> Progress {
+        let (expected, track) = (
+            input.len().div_ceil(32).min(16),
+            self.state.profile.tracking,
+        );
+        let mut batch = self.state.backend.batch(expected, track);
+        let mut steps = Vec::with_capacity(expected);
+        let held = match input {
+            [] => None,
+            _ => self.read_batch(input, &mut batch, &mut steps),
+        };
+
+        let (backend, replies) = (&self.state.backend, &mut self.state.replies);
+        let sizes = steps.iter().map(|(shape, _)| shape.commands());
+        let (submitted, took) = backend.exchange(&batch, sizes, replies, waker);
+
+        let (mut used, waits) = (0, submitted < steps.len());
+        for (shape, end) in steps.into_iter().take(submitted) {
+            replies.expect(shape);
+            used = end;
+        }
+        let (waits, again) = match held {
+            _ if waits => {
+                self.parser.reset();
+                (true, took)
+            }
+            None => (false, used > 0 && used < input.len()),
+            Some((held, end)) => {
+                let ran = self.run_held(held);
+                used = if ran { end } else { used };
+                (!ran, ran || took)
+            }
+        };
+        Progress { used, waits, again }
+    }
+
+    /// Reads requests on data into a batch. Stops at any other, and gives it and where it ends.
+    #[inline]
+    fn read_batch<'a>(
+        &mut self,
+        input: &'a [u8],
+        batch: &mut Batch<'a>,
+        steps: &mut Vec<Step>,
+    ) -> Option<(Held<'a>, usize)> {
+        let (bounds, mut start, mut words) = (self.bounds(), 0, Vec::with_capacity(8));
+        while steps.len() < BATCH {
+            let rest = &input[start..];
+            let (arguments, length) = match self.parser.parse(rest, bounds) {
+                Ok(None) => break,
+                Ok(Some((parser::Request::Array(arguments), length))) => (arguments, length),
+                Ok(Some((parser::Request::Inline(words), length))) => {
+                    return Some((Held::Inline(words), start + length));
+                }
+                Err(malformed) => return Some((Held::Malformed(malformed), input.len())),
+            };
+            start += length;
+            words.clear();
+            words.extend(
+                arguments
+                    .iter()
+                    .map(|at| &rest[at.start as usize..at.end as usize]),
+            );
+            if !words.is_empty()
+                && self.state.transaction.is_none()
+                && let Ok(spec) = commands::resolve(&words, &self.state)
+                && let Handler::Data(handler) = spec.handler
+            {
+                let reply = handler(Request::new(spec.name, &words[1..], batch));
+                steps.push((Shape::or_error(reply), start));
+            } else {
+                return Some((Held::Array(words), start));
+            }
+        }
+        self.parser.shrink();
+        None
+    }
+
+    fn bounds(&self) -> Bounds {
+        let config = self.state.backend.config();
+        let argument = (config.max_value_size as usize).max(MIN_ARGUMENT_BOUND);
+        self.state.profile.role.map_or(STRANGER_BOUNDS, |_| Bounds {
+            argument,
+            request: config.request_size(),
+        })
+    }
+
+    /// Tells whether the request has run. If not, it has changed nothing.
+    fn run_held(&mut self, held: Held) -> bool {
+        match held {
+            Held::Array(words) => return commands::run(&mut self.state, &words),
+            // A page in a browser can send HTTP to this port, with commands in its body.
+            Held::Inline(words) if looks_like_http(&words) => self.state.is_over = true,
+            Held::Inline(words) => {
+                let words = Vec::from_iter(words.iter().map(Vec::as_slice));
+                return commands::run(&mut self.state, &words);
+            }
+            Held::Malformed(malformed) => self.end_with(&self.explain(malformed)),
+        }
+        true
+    }
+
+    /// Gives a last error, after the replies that are owed.
+    pub fn end_with(&mut self, error: &str) {
+        self.state.replies.expect(Shape::error(error));
+        self.state.is_over = true;
+    }
+
+    fn explain(&self, malformed: Malformed) -> String {
+        let Bounds { argument, request } = self.bounds();
+        let cause = match malformed {
+            Malformed::ArgumentTooLarge(_) | Malformed::RequestTooLarge
+                if self.state.profile.role.is_none() =>
+            {
+                "unauthenticated bulk length".into()
+            }
+            Malformed::Count => "invalid multibulk length".into(),
+            Malformed::Length => "invalid bulk length".into(),
+            Malformed::Marker(got) => format!("expected '$', got '{}'", got.escape_ascii()),
+            Malformed::InlineTooLong => "too big inline request".into(),
+            Malformed::Quotes => "unbalanced quotes in request".into(),
+            Malformed::ArgumentTooLarge(size) => format!(
+                "invalid bulk length (value_too_large: {size} bytes are over the limit of \
+                 {argument}; see --max-value-size)"
+            ),
+            Malformed::RequestTooLarge => {
+                format!(
+                    "too big request (busy: the limit is {request} bytes; see --max-request-size)"
+                )
+            }
+        };
+        format!("ERR Protocol error: {cause}")
+    }
+}
+
+fn looks_like_http(words: &[Vec<u8>]) -> bool {
+    match words {
+        [first, ..] if is(first, "post") || is(first, "host:") => true,
+        [method, _, version] => {
+            version.starts_with(b"HTTP/") && HTTP_METHODS.iter().any(|m| is(method, m))
+        }
+        _ => false,
+    }
+}

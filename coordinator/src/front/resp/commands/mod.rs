@@ -1,0 +1,140 @@
+//! The table of commands. A row says all about one, and points to its family for what takes longer.
+
+mod connection;
+mod expiry;
+mod keys;
+mod request;
+mod server;
+mod spec;
+mod transactions;
+mod values;
+
+use redistinto_proto::wire::Action::*;
+
+use self::{
+    expiry::{EX, EXAT, PX, PXAT},
+    request::{excerpt, wrong_arity},
+    spec::{Handler::*, *},
+};
+pub use self::{
+    request::{Request, is},
+    spec::Handler,
+};
+use super::{
+    codec::output::wording,
+    replies::{Refusal, Shape, Shape::Plain},
+    state::ClientState,
+};
+use crate::front::access::Role;
+
+#[rustfmt::skip]
+static TABLE: &[Spec] = &[
+    row("get",          2, READ,  ONE,   Data(|r| r.on_key(Get, Plain))),
+    row("set",         -3, WRITE, ONE,   Data(values::set)),
+    row("setnx",        3, WRITE, ONE,   Data(values::set_if_missing)),
+    row("setex",        4, WRITE, ONE,   Data(|r| values::set_expiring(r, EX))),
+    row("psetex",       4, WRITE, ONE,   Data(|r| values::set_expiring(r, PX))),
+    row("getset",       3, WRITE, ONE,   Data(values::swap)),
+    row("getdel",       2, WRITE, ONE,   Data(|r| r.on_key(Take, Plain))),
+    row("getex",       -2, WRITE, ONE,   Data(values::get_and_expire)),
+    row("mget",        -2, READ,  ALL,   Data(|r| r.on_each(Get, Shape::Array))),
+    row("mset",        -3, WRITE, PAIRS, Data(values::set_many)),
+    row("append",       3, WRITE, ONE,   Data(|r| values::with_operand(r, Append))),
+    row("strlen",       2, READ,  ONE,   Data(|r| r.on_key(Length, Plain))),
+    row("getrange",     4, READ,  ONE,   Data(values::get_range)),
+    row("setrange",     4, WRITE, ONE,   Data(values::set_range)),
+    row("incr",         2, WRITE, ONE,   Data(|r| r.on_key(Increment(1), Plain))),
+    row("decr",         2, WRITE, ONE,   Data(|r| r.on_key(Increment(-1), Plain))),
+    row("incrby",       3, WRITE, ONE,   Data(|r| values::increment(r, 1))),
+    row("decrby",       3, WRITE, ONE,   Data(|r| values::increment(r, -1))),
+    row("incrbyfloat",  3, WRITE, ONE,   Data(|r| values::with_operand(r, IncrementFloat))),
+    row("del",         -2, WRITE, ALL,   Data(|r| r.on_each(Delete, Shape::Sum))),
+    row("unlink",      -2, WRITE, ALL,   Data(|r| r.on_each(Delete, Shape::Sum))),
+    row("exists",      -2, READ,  ALL,   Data(|r| r.on_each(Exists, Shape::Sum))),
+    row("touch",       -2, READ,  ALL,   Data(|r| r.on_each(Touch, Shape::Sum))),
+    row("type",         2, READ,  ONE,   Data(|r| r.on_key(Exists, Shape::Type))),
+    row("scan",        -2, READ,  NONE,  Data(keys::scan)),
+    row("keys",         2, READ,  NONE,  Data(keys::list)),
+    row("dbsize",       1, READ,  NONE,  Data(|r| r.on_all(Count, Plain))),
+    row("flushdb",     -1, ADMIN, NONE,  Data(keys::flush)),
+    row("flushall",    -1, ADMIN, NONE,  Data(keys::flush)),
+    row("save",         1, ADMIN | NO_MULTI, NONE, Data(|r| r.on_all(Dump, Shape::Ok(1)))),
+    row("expire",      -3, WRITE, ONE,   Data(|r| expiry::expire(r, EX))),
+    row("pexpire",     -3, WRITE, ONE,   Data(|r| expiry::expire(r, PX))),
+    row("expireat",    -3, WRITE, ONE,   Data(|r| expiry::expire(r, EXAT))),
+    row("pexpireat",   -3, WRITE, ONE,   Data(|r| expiry::expire(r, PXAT))),
+    row("ttl",          2, READ,  ONE,   Data(|r| expiry::tell(r, EX))),
+    row("pttl",         2, READ,  ONE,   Data(|r| expiry::tell(r, PX))),
+    row("expiretime",   2, READ,  ONE,   Data(|r| expiry::tell(r, EXAT))),
+    row("pexpiretime",  2, READ,  ONE,   Data(|r| expiry::tell(r, PXAT))),
+    row("persist",      2, WRITE, ONE,   Data(|r| r.on_key(Persist, Plain))),
+    row("ping",        -1, 0,       NONE, Local(connection::ping)),
+    row("echo",         2, 0,       NONE, Local(connection::ping)),
+    row("hello",       -1, NO_AUTH, NONE, Local(connection::hello)),
+    row("auth",        -2, NO_AUTH, NONE, Local(connection::auth)),
+    row("select",       2, 0,       NONE, Local(connection::select)),
+    row("client",      -2, 0,       NONE, Local(connection::client)),
+    row("command",     -1, 0,       NONE, Local(|r, p, _| server::command(r, p, TABLE))),
+    row("config",      -2, 0,       NONE, Local(server::config)),
+    row("info",        -1, 0,       NONE, Local(server::info)),
+    row("quit",        -1, NO_QUEUE | NO_AUTH, NONE, Control(connection::quit)),
+    row("multi",        1, NO_QUEUE, NONE, Control(transactions::multi)),
+    row("exec",         1, NO_QUEUE, NONE, Control(|s, _| transactions::exec(s, TABLE))),
+    row("discard",      1, NO_QUEUE, NONE, Control(transactions::discard)),
+    row("watch",       -2, NO_QUEUE, ALL,  Control(transactions::watch)),
+    row("unwatch",      1, 0,        NONE, Control(transactions::unwatch)),
+];
+
+/// The command of a request that is not empty, if this client may send it so.
+#[inline]
+pub fn resolve(words: &[&[u8]], state: &ClientState) -> Result<&'static Spec, Refusal> {
+    let spec = find(TABLE, words[0]).ok_or_else(|| unknown(words))?;
+    let (count, role) = (words.len() as i64, state.profile.role);
+    if count != spec.arity && (spec.arity > 0 || count < -spec.arity) {
+        return Err(wrong_arity(spec.name));
+    } else if role.is_none() && spec.flags & NO_AUTH == 0 {
+        return Err("NOAUTH Authentication required.".into());
+    } else if spec.flags & ADMIN != 0 {
+        let permitted = state.backend.config().access.permit(role, Role::Operator);
+        permitted.map_err(|error| wording(&error))?;
+    }
+    Ok(spec)
+}
+
+/// Takes one request of any kind. Tells whether it has run; if not, it has changed nothing.
+pub fn run(state: &mut ClientState, words: &[&[u8]]) -> bool {
+    if words.is_empty() {
+        return true;
+    }
+    let queued = match resolve(words, state) {
+        Ok(spec) if state.transaction.is_some() && spec.flags & NO_QUEUE == 0 => {
+            transactions::enqueue(state, spec, words)
+        }
+        Ok(Spec {
+            handler: Control(handler),
+            ..
+        }) => return handler(state, &words[1..]),
+        Ok(spec) => return transactions::submit(state, &[(spec, words[1..].into())], false),
+        Err(refusal) => Err(refusal),
+    };
+    if queued.is_err() {
+        transactions::doom(state);
+    }
+    state.replies.expect(Shape::or_error(queued));
+    true
+}
+
+fn unknown(words: &[&[u8]]) -> Refusal {
+    let mut arguments = String::new();
+    for word in &words[1..] {
+        let Some(room @ 1..) = 128_usize.checked_sub(arguments.len()) else {
+            break;
+        };
+        arguments += &format!("'{}' ", excerpt(&word[..word.len().min(room)]));
+    }
+    format!(
+        "ERR unknown command '{}', with args beginning with: {arguments}",
+        excerpt(words[0])
+    )
+    .into()
+}

@@ -1,0 +1,75 @@
+//! What a row of the table says about a command.
+
+use super::request::{Reply, Request};
+use crate::front::resp::{
+    backend::Backend,
+    state::{ClientState, Profile},
+};
+
+pub const READ: u8 = 1;
+pub const WRITE: u8 = 1 << 1;
+/// It needs the operator's token.
+pub const ADMIN: u8 = 1 << 2;
+/// It needs no token.
+pub const NO_AUTH: u8 = 1 << 3;
+/// It is refused after MULTI.
+pub const NO_MULTI: u8 = 1 << 4;
+/// It runs at once after MULTI.
+pub const NO_QUEUE: u8 = 1 << 5;
+
+/// The first key's position, the last's, and the step between them.
+type Keys = [i64; 3];
+pub const NONE: Keys = [0, 0, 0];
+pub const ONE: Keys = [1, 1, 1];
+pub const ALL: Keys = [1, -1, 1];
+pub const PAIRS: Keys = [1, -1, 2];
+
+pub enum Handler {
+    /// It only pushes commands, so it can share a batch, and be read again if it has to wait.
+    Data(fn(Request) -> Reply),
+    /// It is about the client or the server.
+    Local(fn(Request, &mut Profile, &Backend) -> Reply),
+    /// It steers what later requests do, and queues its own reply. It tells whether it has run.
+    Control(fn(&mut ClientState, &[&[u8]]) -> bool),
+}
+
+pub struct Spec {
+    code: u128,
+    pub name: &'static str,
+    /// The number of words, the name included. A negative one is a minimum.
+    pub arity: i64,
+    pub flags: u8,
+    pub keys: Keys,
+    pub handler: Handler,
+}
+
+pub const fn row(name: &'static str, arity: i64, flags: u8, keys: Keys, handler: Handler) -> Spec {
+    Spec {
+        code: code(name.as_bytes()).expect("a name has under 16 bytes"),
+        name,
+        arity,
+        flags,
+        keys,
+        handler,
+    }
+}
+
+/// A name in any case as a number.
+#[inline]
+const fn code(name: &[u8]) -> Option<u128> {
+    if name.len() >= size_of::<u128>() {
+        return None;
+    }
+    let (mut code, mut index) = (1, 0);
+    while index < name.len() {
+        code = code << 8 | name[index].to_ascii_lowercase() as u128;
+        index += 1;
+    }
+    Some(code)
+}
+
+#[inline]
+pub fn find<'t>(table: &'t [Spec], name: &[u8]) -> Option<&'t Spec> {
+    let wanted = code(name)?;
+    table.iter().find(|spec| spec.code == wanted)
+}

@@ -1,0 +1,136 @@
+//! MULTI, EXEC and WATCH, and how requests run with no other client's in between.
+
+use redistinto_proto::Code;
+
+use super::{
+    request::{Reply, Request},
+    spec::{Handler, NO_MULTI, Spec, find},
+};
+use crate::front::resp::{
+    backend::Admission,
+    codec::output::{Output, wording},
+    replies::Shape,
+    state::{ClientState, Transaction},
+};
+
+/// What a queued word costs beyond its bytes.
+const WORD_OVERHEAD: usize = 64;
+
+fn reply(state: &mut ClientState, shape: Shape) -> bool {
+    state.replies.expect(shape);
+    true
+}
+
+fn leave(state: &mut ClientState, shape: Shape) -> bool {
+    state.backend.unwatch();
+    (state.transaction, state.watching) = (None, false);
+    reply(state, shape)
+}
+
+pub fn multi(state: &mut ClientState, _: &[&[u8]]) -> bool {
+    if state.transaction.is_some() {
+        return reply(state, Shape::error("ERR MULTI calls can not be nested"));
+    }
+    state.transaction = Some(Transaction::default());
+    reply(state, Shape::OK)
+}
+
+pub fn discard(state: &mut ClientState, _: &[&[u8]]) -> bool {
+    match state.transaction {
+        Some(_) => leave(state, Shape::OK),
+        None => reply(state, Shape::error("ERR DISCARD without MULTI")),
+    }
+}
+
+pub fn unwatch(state: &mut ClientState, _: &[&[u8]]) -> bool {
+    leave(state, Shape::OK)
+}
+
+pub fn watch(state: &mut ClientState, keys: &[&[u8]]) -> bool {
+    if state.transaction.is_some() {
+        return reply(state, Shape::error("ERR WATCH inside MULTI is not allowed"));
+    } else if state.replies.owed() > 0 {
+        // Whether a watched key changed is decided from answers, so its own must be in.
+        return false;
+    }
+    let Some(outcome) = state.backend.watch(keys) else {
+        return false;
+    };
+    state.watching |= outcome.is_ok();
+    let refused = |error| Shape::error(&wording(&error));
+    reply(state, outcome.map_or_else(refused, |()| Shape::Ok(1)))
+}
+
+pub fn exec(state: &mut ClientState, table: &[Spec]) -> bool {
+    if state.watching && state.replies.owed() > 0 {
+        return false;
+    }
+    let Some(transaction) = state.transaction.take() else {
+        return reply(state, Shape::error("ERR EXEC without MULTI"));
+    };
+    if transaction.doomed {
+        let refusal = "EXECABORT Transaction discarded because of previous errors.";
+        return leave(state, Shape::error(refusal));
+    }
+    let requests = transaction.queued.iter().map(|words| {
+        let spec = find(table, &words[0]).expect("only known commands are queued");
+        (spec, words[1..].iter().map(|word| &**word).collect())
+    });
+    let submitted = submit(state, &Vec::from_iter(requests), true);
+    state.transaction = (!submitted).then_some(transaction);
+    submitted
+}
+
+pub fn enqueue(state: &mut ClientState, spec: &Spec, words: &[&[u8]]) -> Reply {
+    let limit = state.backend.config().request_size();
+    let transaction = state.transaction.get_or_insert_default();
+    transaction.bytes += (words.iter().map(|word| word.len() + WORD_OVERHEAD)).sum::<usize>();
+    if spec.flags & NO_MULTI != 0 {
+        return Err("ERR Command not allowed inside a transaction".into());
+    } else if transaction.bytes > limit {
+        let message = format!("a transaction is at most {limit} bytes; see --max-request-size");
+        return Err(wording(&Code::Busy.error(message)).into());
+    }
+    (transaction.queued).push(words.iter().map(|word| Box::from(*word)).collect());
+    Ok(Shape::Fixed(b"+QUEUED\r\n".into()))
+}
+
+/// Makes the transaction fail, if there is one.
+pub fn doom(state: &mut ClientState) {
+    if let Some(transaction) = &mut state.transaction {
+        *transaction = Transaction::default();
+        transaction.doomed = true;
+    }
+}
+
+/// Runs commands with their arguments as one step. Tells whether they were admitted.
+pub fn submit(state: &mut ClientState, requests: &[(&Spec, Vec<&[u8]>)], is_exec: bool) -> bool {
+    let mut profile = state.profile.clone();
+    let mut batch = state.backend.batch(0, profile.tracking);
+    let mut shapes = Vec::from_iter(is_exec.then_some(Shape::Transaction(requests.len())));
+    for (spec, arguments) in requests {
+        let (request, was_resp3) = (
+            Request::new(spec.name, arguments, &mut batch),
+            profile.resp3,
+        );
+        shapes.push(Shape::or_error(match spec.handler {
+            Handler::Data(handler) => handler(request),
+            Handler::Local(handler) => handler(request, &mut profile, &state.backend),
+            // Only UNWATCH is queued, and EXEC has done its work.
+            Handler::Control(_) => Ok(Shape::OK),
+        }));
+        let resp3 = profile.resp3;
+        shapes.extend((resp3 != was_resp3).then_some(Shape::Protocol { resp3 }));
+        batch.track = profile.tracking;
+    }
+    match (state.backend).submit_together(&batch, &shapes, is_exec && state.watching) {
+        Admission::Waits => return false,
+        Admission::Submitted => state.profile = profile,
+        Admission::WatchedKeyChanged => {
+            shapes = vec![Shape::fixed(state.profile.resp3, Output::nil_array)];
+        }
+    }
+    state.watching &= !is_exec;
+    (shapes.into_iter()).for_each(|shape| state.replies.expect(shape));
+    true
+}

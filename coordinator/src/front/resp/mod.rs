@@ -1,0 +1,76 @@
+//! The RESP front, for any Redis client.
+//!
+//! A `connection` has the socket, and its `client` turns bytes into `commands` for the `backend`.
+
+mod backend;
+mod client;
+mod codec;
+mod commands;
+mod connection;
+mod replies;
+mod spare;
+mod state;
+
+use std::sync::Arc;
+
+use tokio::{io::AsyncWriteExt, task::JoinSet};
+
+use self::codec::output::{self, Output};
+pub use self::{codec::parser, connection::converse};
+use crate::{
+    front::listener::{Listener, Protocol, Socket},
+    runtime::{Cluster, Node},
+};
+
+pub const PROTOCOL: Protocol = Protocol {
+    option: "--resp-listen",
+    alpn: None,
+    refusal: Some(b"-ERR max number of clients reached (busy: see --max-connections)\r\n"),
+};
+
+pub async fn serve(mut listener: Listener, node: Node) {
+    let (mut connections, mut accepted) = (JoinSet::new(), 0);
+    let mut leading = node.leading.clone();
+    let mut served: Option<Arc<Cluster>> = None;
+    loop {
+        let socket = tokio::select! {
+            socket = listener.accept() => Some(socket),
+            Some(_) = connections.join_next() => None,
+            Ok(()) = leading.changed() => None,
+        };
+        // A connection belongs to one term, and is cut when that ends.
+        if served
+            .take_if(|cluster| cluster.term.is_cancelled())
+            .is_some()
+        {
+            connections.abort_all();
+        }
+        let Some(socket) = socket else { continue };
+        match node.cluster() {
+            Ok(cluster) => {
+                accepted += 1;
+                served = Some(cluster.clone());
+                connections.spawn(answer(socket, accepted, node.clone(), cluster));
+            }
+            Err(error) => _ = connections.spawn(refuse(socket, output::wording(&error))),
+        }
+    }
+}
+
+async fn answer(mut socket: Socket, id: u64, node: Node, cluster: Arc<Cluster>) {
+    let peer = socket.peer;
+    if converse(&mut socket, &peer, id, &node, &cluster)
+        .await
+        .is_ok()
+    {
+        socket.close().await;
+    }
+}
+
+async fn refuse(mut socket: Socket, message: String) {
+    let mut output = Output::default();
+    output.error(&message);
+    if socket.write_all(&output.bytes).await.is_ok() {
+        socket.close().await;
+    }
+}

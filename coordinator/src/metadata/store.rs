@@ -1,0 +1,35 @@
+//! What a coordinator asks of the place that keeps its state.
+
+use std::sync::Arc;
+
+use redistinto_proto::Error;
+
+use crate::{
+    model::{Change, Roster, Saved},
+    platform::Platform,
+};
+
+pub trait Metadata: Send {
+    /// All that is saved. Where nothing is yet, its epoch is 0.
+    fn load(&mut self) -> impl Future<Output = Result<Saved, Error>> + Send;
+
+    /// Returns once the change would survive a crash. One that fails may have been saved, or may
+    /// still be, but never after a later call has succeeded.
+    fn save(&mut self, change: Arc<Change>) -> impl Future<Output = Result<(), Error>> + Send;
+}
+
+/// Reads the state, and saves the next epoch before anything is served under it.
+pub async fn begin_epoch(
+    metadata: &mut impl Metadata,
+    platform: &dyn Platform,
+) -> Result<Saved, Error> {
+    let mut saved = metadata.load().await?;
+    if saved.roster.epoch == 0 {
+        saved.roster = Roster::new([platform.random()?, platform.random()?, platform.random()?]);
+    }
+    saved.roster.epoch += 1;
+    metadata
+        .save(Arc::new(Change::Roster(saved.roster.clone())))
+        .await?;
+    Ok(saved)
+}

@@ -1,0 +1,106 @@
+//! The little that a coordinator must remember: its members, and the writes that they missed.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Set, fingerprint::Fingerprint, ids::MemberId};
+
+/// The cluster's identity and members.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Roster {
+    pub cluster: u64,
+    /// The secret of the directory's fingerprints.
+    pub hash_key: [u64; 2],
+    /// How many times a coordinator has started to serve.
+    pub epoch: u64,
+    pub members: BTreeMap<String, MemberId>,
+    /// Members that were given up, oldest first. Nothing records what they miss.
+    pub forgotten: Vec<String>,
+    /// Each member's mount point. One whose id is no member's was left for another a while ago,
+    /// and what it misses is recorded under that id.
+    pub mounts: BTreeMap<MemberId, u64>,
+    /// Mount points that were given up, oldest first.
+    pub forgotten_mounts: Vec<u64>,
+}
+
+impl Roster {
+    /// That of a new cluster, from three random numbers.
+    pub fn new([cluster, hash_key @ ..]: [u64; 3]) -> Self {
+        Self {
+            cluster,
+            hash_key,
+            ..Self::default()
+        }
+    }
+
+    /// The ids of the mount points that no member has any more.
+    pub fn former_mounts(&self) -> impl Iterator<Item = MemberId> {
+        let ids = self.mounts.keys().copied();
+        ids.filter(|id| !self.members.values().any(|member| member == id))
+    }
+
+    /// All that may have missed writes, with a name for messages.
+    pub fn absentees(&self) -> impl Iterator<Item = (&str, MemberId)> {
+        let members = self.members.iter().map(|(name, id)| (name.as_str(), *id));
+        members.chain(self.former_mounts().map(|id| ("a former mount point", id)))
+    }
+}
+
+/// What one instance has missed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Missed {
+    /// These keys were rewritten or deleted.
+    Keys(Set<Fingerprint>),
+    /// Every key was deleted.
+    Flush,
+    /// Too much to record, so none of its values can be trusted.
+    Unknown,
+}
+
+impl Default for Missed {
+    fn default() -> Self {
+        Self::Keys(Set::default())
+    }
+}
+
+impl Missed {
+    pub fn is_empty(&self) -> bool {
+        matches!(self, Self::Keys(keys) if keys.is_empty())
+    }
+
+    /// Adds what was missed later.
+    pub fn add(&mut self, later: Self) {
+        match (&mut *self, later) {
+            (Self::Keys(keys), Self::Keys(more)) => keys.extend(more),
+            (Self::Flush, _) | (Self::Unknown, Self::Keys(_)) => {}
+            (_, all) => *self = all,
+        }
+    }
+}
+
+/// All that is saved.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Saved {
+    pub roster: Roster,
+    pub missed: BTreeMap<MemberId, Missed>,
+}
+
+/// One change to it. Saving a change twice in a row does no harm.
+#[derive(Clone, Debug)]
+pub enum Change {
+    Roster(Roster),
+    /// A member has missed this too.
+    Missed(MemberId, Missed),
+    /// A member has caught up, or has left.
+    CaughtUp(MemberId),
+}
+
+impl Change {
+    pub fn member(&self) -> Option<MemberId> {
+        match self {
+            Self::Roster(_) => None,
+            Self::Missed(member, _) | Self::CaughtUp(member) => Some(*member),
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! The operator's calls that ask instances. gRPC and HTTP share them.
+
+use std::sync::Arc;
+
+use prost::Message;
+use redistinto_proto::{
+    Code, Error, v1,
+    wire::{Action, Answer},
+};
+
+use super::{cluster::Cluster, session::Session};
+use crate::model::no_instances;
+
+impl Cluster {
+    pub async fn compact(self: &Arc<Self>) -> Result<v1::CompactReport, Error> {
+        let mut session = Session::open(self);
+        self.turn().state.engine.compact(session.id)?;
+        session.answer().await.and_then(decode)
+    }
+
+    /// The drain goes on by itself if the caller goes away.
+    pub async fn drain(self: &Arc<Self>, name: String) -> Result<v1::Retired, Error> {
+        let mut session = Session::open(self);
+        self.turn().state.engine.drain(session.id, &name)?;
+        session.answer().await.map(|keys| retired(name, keys))
+    }
+
+    pub async fn dump(self: &Arc<Self>) -> Result<v1::DumpReport, Error> {
+        let all = self.instances().instances.into_iter();
+        let (live, down): (Vec<_>, Vec<_>) = all.partition(|instance| instance.is_up());
+        if live.is_empty() {
+            return Err(no_instances());
+        }
+        let answers = self.ask_each(&live, Action::Dump).await;
+        let dumped = live
+            .into_iter()
+            .zip(answers)
+            .map(|(v1::Instance { name, .. }, dumped)| match dumped {
+                Ok(dumped) => Ok(v1::Dumped { name, ..dumped }),
+                Err(error) => Err(error
+                    .code
+                    .error(format!("{name} did not dump: {}", error.message))),
+            });
+        Ok(v1::DumpReport {
+            instances: dumped.collect::<Result<_, _>>()?,
+            down: down.into_iter().map(|instance| instance.name).collect(),
+        })
+    }
+
+    pub async fn map(self: &Arc<Self>, request: v1::MapRequest) -> Result<v1::ClusterMap, Error> {
+        let wanted = |instance: &v1::Instance| {
+            request.instance.is_empty() || instance.name == request.instance
+        };
+        let mut asked = self.instances().instances;
+        asked.retain(wanted);
+        if asked.is_empty() && !request.instance.is_empty() {
+            self.turn().check_instance(&request.instance)?;
+        }
+        let maps = self
+            .ask_each(&asked, Action::Map(&request.encode_to_vec()))
+            .await;
+        // The figures came with the maps, and an instance that gave none is down by now.
+        let current = self.instances().instances;
+        let instances = asked.iter().zip(maps).filter_map(|(asked, map)| {
+            let mut instance = current.iter().find(|one| one.name == asked.name)?.clone();
+            instance.state = if instance.is_up() { "up" } else { "down" }.into();
+            Some(match map {
+                Err(error) if error.code != Code::KeyInaccessible => Err(error),
+                map => Ok(v1::InstanceMap {
+                    instance: Some(instance),
+                    ..map.unwrap_or_default()
+                }),
+            })
+        });
+        Ok(v1::ClusterMap {
+            instances: instances.collect::<Result<_, _>>()?,
+        })
+    }
+
+    pub fn instances(&self) -> v1::InstanceList {
+        v1::InstanceList {
+            instances: self.turn().instances(),
+        }
+    }
+
+    pub async fn forget(self: &Arc<Self>, name: String) -> Result<v1::Retired, Error> {
+        let mut session = Session::open(self);
+        self.turn().forget(session.id, &name)?;
+        session.answer().await.map(|keys| retired(name, keys))
+    }
+
+    pub async fn status(self: &Arc<Self>, key: &[u8]) -> Result<v1::KeyStatus, Error> {
+        let value = match Session::open(self).call(key, Action::Peek).await {
+            Ok(Answer::Value(value)) => Some(value),
+            Err(error) if error.code != Code::KeyInaccessible => return Err(error),
+            _ => None,
+        };
+        let mut turn = self.turn();
+        let v1::LockStatus {
+            key,
+            holder,
+            waiters,
+        } = turn.scripts.lock_status(key);
+        let whereabouts = turn.whereabouts(&key);
+        Ok(v1::KeyStatus {
+            deadline_ms: value.as_ref().and_then(|value| value.deadline),
+            pinned: value.as_ref().is_some_and(|value| value.pinned),
+            value: value.map(|value| value.data),
+            key,
+            holder,
+            waiters,
+            ..whereabouts
+        })
+    }
+
+    /// Takes a key for the operator, or frees it.
+    pub fn set_blocked(&self, key: &[u8], blocked: bool) -> Result<v1::LockStatus, Error> {
+        let mut turn = self.turn();
+        turn.check_key(key)?;
+        if blocked {
+            turn.scripts.block(key)?
+        } else {
+            turn.scripts.unblock(key)?
+        }
+        Ok(turn.scripts.lock_status(key))
+    }
+
+    pub fn set_paused(&self, paused: bool) -> v1::Paused {
+        self.turn().scripts.set_paused(paused);
+        v1::Paused { paused }
+    }
+
+    /// Asks instances all at once for an answer that is an encoded message.
+    async fn ask_each<M: Message + Default>(
+        self: &Arc<Self>,
+        instances: &[v1::Instance],
+        action: Action<'_>,
+    ) -> Vec<Result<M, Error>> {
+        let mut session = Session::open(self);
+        for instance in instances {
+            self.turn().ask(session.id, &instance.name, action);
+        }
+        let mut messages = Vec::new();
+        for _ in instances {
+            messages.push(session.answer().await.and_then(decode));
+        }
+        messages
+    }
+}
+
+fn decode<M: Message + Default>(answer: Answer) -> Result<M, Error> {
+    match answer {
+        Answer::Value(value) => {
+            M::decode(value.data).map_err(|e| Code::Internal.error(e.to_string()))
+        }
+        _ => Err(Code::Internal.error("an instance gave no report")),
+    }
+}
+
+fn retired(name: String, keys: Answer) -> v1::Retired {
+    let keys = if let Answer::Number(keys) = keys {
+        keys as u64
+    } else {
+        0
+    };
+    v1::Retired { name, keys }
+}

@@ -1,0 +1,144 @@
+//! A coordinator's terms as leader, and how the fronts find the present one.
+
+use std::{future::pending, sync::Arc, time::Duration};
+
+use redistinto_proto::{Code, Error};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
+
+use super::{cluster::Cluster, operations_log::OperationsLog};
+use crate::{
+    config::Config,
+    metadata::{
+        Metadata, begin_epoch,
+        etcd::{Etcd, Kv},
+    },
+    model::Saved,
+    platform::Platform,
+};
+
+/// What the fronts know: the settings, and the cluster while this coordinator leads it.
+#[derive(Clone)]
+pub struct Node {
+    pub config: Arc<Config>,
+    pub leading: watch::Receiver<Option<Arc<Cluster>>>,
+    platform: Arc<dyn Platform>,
+    started: Duration,
+}
+
+impl Node {
+    pub fn cluster(&self) -> Result<Arc<Cluster>, Error> {
+        let cluster = self.leading.borrow().clone();
+        cluster
+            .filter(|cluster| cluster.turn().is_leading())
+            .ok_or_else(|| {
+                Code::Unreachable
+                    .error("this coordinator is standing by; connect to the one that leads")
+            })
+    }
+
+    pub fn uptime(&self) -> Duration {
+        self.platform.now().monotonic - self.started
+    }
+}
+
+pub struct Terms {
+    pub node: Node,
+    log: Option<Arc<OperationsLog>>,
+    leading: watch::Sender<Option<Arc<Cluster>>>,
+}
+
+impl Terms {
+    pub fn new(
+        config: Arc<Config>,
+        platform: Arc<dyn Platform>,
+        log: Option<Arc<OperationsLog>>,
+    ) -> Self {
+        let leading = watch::Sender::new(None);
+        let node = Node {
+            config,
+            leading: leading.subscribe(),
+            started: platform.now().monotonic,
+            platform,
+        };
+        Self { node, log, leading }
+    }
+
+    /// Leads from this call on, with no election, until `shutdown`.
+    pub fn lead_alone(
+        &self,
+        mut metadata: impl Metadata,
+        saved: Saved,
+        shutdown: &CancellationToken,
+    ) -> impl Future<Output = ()> {
+        let cluster = self.begin(saved, None);
+        async move {
+            shutdown
+                .run_until_cancelled(cluster.drive(&mut metadata))
+                .await;
+            self.end();
+        }
+    }
+
+    /// Leads whenever it is elected, until `shutdown`.
+    pub async fn stand(
+        &self,
+        mut etcd: Etcd<impl Kv>,
+        title: &str,
+        shutdown: &CancellationToken,
+    ) -> Result<(), Error> {
+        while let Some((mut metadata, mut lease)) =
+            shutdown.run_until_cancelled(etcd.campaign(title)).await
+        {
+            let (renewed, mut until) = watch::channel(lease.until());
+            let term = async {
+                let saved = begin_epoch(&mut metadata, &*self.node.platform).await?;
+                let cluster = self.begin(saved, Some(*until.borrow_and_update()));
+                let extend = async {
+                    while until.changed().await.is_ok() {
+                        cluster.turn().set_lease(*until.borrow_and_update());
+                    }
+                };
+                tokio::join!(cluster.drive(&mut metadata), extend);
+                pending().await
+            };
+            let ended: Result<(), Error> = tokio::select! {
+                biased;
+                () = shutdown.cancelled() => Ok(()),
+                () = lease.keep(|until| _ = renewed.send(until)) => {
+                    Err(Code::Unreachable.error("the lease in etcd ran out"))
+                }
+                failed = term => failed,
+            };
+            self.end();
+            lease.resign().await;
+            match ended {
+                Err(error) if error.code == Code::Unreachable => warn!(%error, "no longer leading"),
+                ended => return ended,
+            }
+        }
+        Ok(())
+    }
+
+    fn begin(&self, saved: Saved, lease: Option<Duration>) -> Arc<Cluster> {
+        let (epoch, members) = (saved.roster.epoch, saved.roster.members.len());
+        info!(epoch, members, "leading the cluster");
+        let Node {
+            config, platform, ..
+        } = self.node.clone();
+        let cluster = Cluster::new(config, platform, self.log.clone(), saved);
+        lease
+            .into_iter()
+            .for_each(|until| cluster.turn().set_lease(until));
+        self.leading.send_replace(Some(cluster.clone()));
+        cluster
+    }
+
+    fn end(&self) {
+        if let Some(cluster) = self.leading.send_replace(None) {
+            cluster.turn().set_lease(Duration::ZERO);
+            cluster.term.cancel();
+        }
+    }
+}

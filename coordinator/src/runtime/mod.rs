@@ -1,0 +1,20 @@
+//! What the engine lacks: the mutex, wakers, timers and leadership. It holds no rules.
+
+mod admin;
+mod budget;
+mod cluster;
+mod leadership;
+mod link;
+mod operations_log;
+mod runner;
+mod session;
+mod wakers;
+
+pub use self::{
+    budget::{Budget, Charge, STALL_LIMIT},
+    cluster::{Cluster, stopped},
+    leadership::{Node, Terms},
+    operations_log::Writer,
+    runner::{Arrival, Runner, Terminal, disconnected},
+    session::Session,
+};

@@ -1,0 +1,10 @@
+//! Runs scripts and client locks: waits for their turns, locks and clients.
+
+mod arrival;
+mod script;
+mod statements;
+
+pub use self::{
+    arrival::{Arrival, disconnected},
+    script::{Runner, Terminal},
+};

@@ -1,0 +1,81 @@
+//! A client's place in the engine.
+
+use std::{collections::VecDeque, future::poll_fn, sync::Arc, task::Poll};
+
+use redistinto_proto::{
+    Error,
+    wire::{Action, Answer},
+};
+
+use super::{cluster::Cluster, wakers::Slot};
+use crate::model::{Command, Delivery, SessionId};
+
+/// It is closed when dropped.
+pub struct Session {
+    pub id: SessionId,
+    pub cluster: Arc<Cluster>,
+    received: VecDeque<Answer>,
+}
+
+impl Session {
+    pub fn open(cluster: &Arc<Cluster>) -> Self {
+        Self {
+            id: cluster.untimed_turn().open_session(),
+            cluster: cluster.clone(),
+            received: VecDeque::new(),
+        }
+    }
+
+    /// Submits commands if they are admitted now.
+    pub fn try_submit(&self, commands: &[Command]) -> bool {
+        (self.cluster.turn()).submit_each(self.id, commands, [commands.len()]) == 1
+    }
+
+    /// Submits commands once they are admitted.
+    pub async fn submit(&mut self, commands: &[Command<'_>]) {
+        poll_fn(|cx| {
+            let mut turn = self.cluster.turn();
+            turn.take(self.id, cx.waker(), |delivery| {
+                keep(&mut self.received, delivery)
+            });
+            match turn.submit_each(self.id, commands, [commands.len()]) {
+                0 => Poll::Pending,
+                _ => Poll::Ready(()),
+            }
+        })
+        .await;
+    }
+
+    /// The answer to the oldest command whose answer has not been given yet.
+    pub async fn answer(&mut self) -> Result<Answer, Error> {
+        let answer = poll_fn(|cx| {
+            if self.received.is_empty() {
+                let keep = |delivery| keep(&mut self.received, delivery);
+                self.cluster.turn().take(self.id, cx.waker(), keep);
+            }
+            self.received.pop_front().map_or(Poll::Pending, Poll::Ready)
+        });
+        answer.await.into_result()
+    }
+
+    /// Runs one plain command.
+    pub async fn call(&mut self, key: &[u8], action: Action<'_>) -> Result<Answer, Error> {
+        let command = self.cluster.fingerprinter.command(key, action);
+        self.submit(&[command]).await;
+        self.answer().await
+    }
+}
+
+fn keep(received: &mut VecDeque<Answer>, delivery: Delivery) {
+    if let Delivery::Answer(answer) = delivery {
+        received.push_back(answer);
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        let mut turn = self.cluster.untimed_turn();
+        turn.close_session(self.id);
+        *turn.state.wakers.session(self.id) = Slot::default();
+    }
+}

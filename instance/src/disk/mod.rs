@@ -1,0 +1,12 @@
+//! The file system, behind a trait that a simulation can fake.
+
+mod file_system;
+mod files;
+mod local;
+
+pub(crate) use self::files::{failed, show};
+pub use self::{
+    file_system::{Access, File, FileSystem, Kind, Status},
+    files::Disk,
+    local::Local,
+};

@@ -1,0 +1,131 @@
+//! Looking at many values at once: pages of keys, and the entry map.
+
+use bytes::Bytes;
+use prost::Message;
+use redistinto_proto::{
+    Code, Error,
+    v1::{InstanceMap, MapRequest, PlacedValue},
+    wire::{Answer, Page},
+};
+use redistinto_store::{Cursor, Entry, Store, Timestamp, glob};
+
+use super::reply::owned;
+
+const MAX_PAGE_BYTES: usize = 64 << 20;
+const DEFAULT_MAP_VALUES: u32 = 1000;
+const MAX_SLICES: u32 = 4096;
+const MAX_PREVIEW: u32 = 4096;
+const MAX_PREVIEW_BYTES: usize = 1 << 20;
+/// No less than what a listed value takes beside its key and preview.
+const PLACED_VALUE_BYTES: usize = 40;
+
+pub(super) fn scan(
+    store: &Store,
+    cursor: u64,
+    count: u64,
+    pattern: Option<&[u8]>,
+    now: Timestamp,
+) -> Result<Answer, Error> {
+    let mut cursor = Cursor(cursor.try_into().unwrap_or(u32::MAX));
+    let (mut bytes, mut lengths, mut sizes) = (Vec::new(), Vec::new(), Vec::new());
+    for _ in 0..count.max(1) {
+        let Some(slot) = store.next_value(&mut cursor) else {
+            break;
+        };
+        let start = bytes.len();
+        store.append_key(slot, &mut bytes);
+        if store.value(slot).is_expired(now)
+            || pattern.is_some_and(|pattern| !glob::matches(pattern, &bytes[start..]))
+        {
+            bytes.truncate(start);
+            continue;
+        }
+        lengths.push(bytes.len() - start);
+        sizes.push(store.value(slot).bytes.len() as u64);
+        if bytes.len() + 8 * lengths.len() > MAX_PAGE_BYTES {
+            return Err(
+                Code::Busy.error("the keys take more than 64 MiB; use SCAN with a smaller COUNT")
+            );
+        }
+    }
+    let more = store.next_value(&mut cursor.clone()).is_some();
+    let mut bytes = Bytes::from(bytes);
+    let keys = lengths
+        .into_iter()
+        .map(|length| bytes.split_to(length))
+        .collect();
+    Ok(Answer::Keys(Box::new(Page {
+        keys,
+        sizes,
+        cursor: if more { cursor.0.into() } else { 0 },
+    })))
+}
+
+pub(super) fn map(store: &Store, request: &[u8]) -> Result<Answer, Error> {
+    let request = MapRequest::decode(request)
+        .map_err(|cause| Code::Internal.error(format!("a map request is malformed: {cause}")))?;
+    let entries = u64::from(store.geometry().entries);
+    let to = request.to_entry.unwrap_or(entries).min(entries);
+    let (from, to) = (Entry(request.from_entry.min(to) as u32), Entry(to as u32));
+    let mut map = InstanceMap::default();
+    if from < to {
+        list_values(store, from, to, &request, &mut map);
+        summarise(store, from, to, request.slices.min(MAX_SLICES), &mut map);
+    }
+    Ok(owned(map.encode_to_vec()))
+}
+
+fn list_values(store: &Store, from: Entry, to: Entry, request: &MapRequest, map: &mut InstanceMap) {
+    let limit = request.limit.unwrap_or(DEFAULT_MAP_VALUES) as usize;
+    let (mut previewed, mut bytes) = (0, 0);
+    for slot in store
+        .values_from(from)
+        .take_while(|&slot| store.span(slot).first < to)
+    {
+        if map.values.len() == limit || bytes + previewed > MAX_PAGE_BYTES - MAX_PREVIEW_BYTES {
+            map.truncated = true;
+            return;
+        }
+        let (span, value, mut key) = (store.span(slot), store.value(slot), Vec::new());
+        store.append_key(slot, &mut key);
+        let preview = (request.preview.min(MAX_PREVIEW) as usize)
+            .min(value.bytes.len())
+            .min(MAX_PREVIEW_BYTES - previewed);
+        previewed += preview;
+        bytes += key.len() + PLACED_VALUE_BYTES;
+        map.values.push(PlacedValue {
+            key: key.into(),
+            first_entry: span.first.0.into(),
+            entries: span.entries.into(),
+            size: value.bytes.len() as u64,
+            pinned: value.pinned,
+            deadline_ms: value.deadline.map(|deadline| deadline.0),
+            preview: Bytes::copy_from_slice(&value.bytes[..preview]),
+        });
+    }
+}
+
+/// Counts down from full slices, since there are usually far fewer free runs than values.
+fn summarise(store: &Store, from: Entry, to: Entry, slices: u32, map: &mut InstanceMap) {
+    if slices == 0 {
+        return;
+    }
+    let range = to.0 - from.0;
+    let width = range.div_ceil(slices);
+    map.slice_entries = width.into();
+    map.slices = (0..range)
+        .step_by(width as usize)
+        .map(|start| width.min(range - start).into())
+        .collect();
+    for run in store.free_runs().take_while(|run| run.first < to) {
+        let (mut start, end) = (
+            run.first.0.saturating_sub(from.0),
+            run.end().min(to).0.saturating_sub(from.0),
+        );
+        while start < end {
+            let within = (width - start % width).min(end - start);
+            map.slices[(start / width) as usize] -= u64::from(within);
+            start += within;
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! The mount point: a plain file for each value, and everything else under `.redistinto/`.
+
+mod attributes;
+mod commit;
+mod folder;
+mod host;
+mod identity;
+mod names;
+mod paths;
+mod reload;
+mod room;
+mod set_aside;
+#[cfg(test)]
+mod tests;
+mod work;
+
+pub use self::{folder::Mount, host::Host};

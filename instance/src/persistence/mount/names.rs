@@ -1,0 +1,199 @@
+//! The file name of a key, and the key of a file name.
+//!
+//! A key that is a safe name is its own name. Any other is `%%` and its percent-encoding or, where
+//! that is too long, `%%#` and its hash. A key that starts with `%%` is never safe, so no two keys
+//! share a name.
+
+use std::{borrow::Cow, ffi::OsStr, os::unix::ffi::OsStrExt, path::Path};
+
+use percent_encoding::{percent_decode, percent_encode_byte};
+use redistinto_proto::Error;
+use sha2::{Digest, Sha256};
+
+use crate::disk::Disk;
+
+pub(super) const PRIVATE_FOLDER: &str = ".redistinto";
+const ESCAPED: &[u8] = b"%%";
+const HASHED: &[u8] = b"%%#";
+const LONGEST_NAME: usize = 255;
+/// What the file systems of Windows refuse in a name, as on a memory stick or a network share.
+const RESERVED: &str = r#""*:<>?\|"#;
+
+/// Stands for a key where its length will not do. Nobody can find two keys that share one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct KeyId(pub(super) [u8; 16]);
+
+impl KeyId {
+    pub(super) fn of(key: &[u8]) -> Self {
+        let digest = Sha256::digest(key);
+        Self(std::array::from_fn(|index| digest[index]))
+    }
+}
+
+/// What a file's name says of its key.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Named<'a> {
+    Key(Cow<'a, [u8]>),
+    /// The key is kept in a file of its own.
+    Hashed,
+}
+
+/// The naming rules of one file system.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Names {
+    pub(super) folds_case: bool,
+    refuses_reserved: bool,
+}
+
+impl Names {
+    /// Finds the rules by trying names in an empty folder.
+    pub(super) fn probe(disk: &Disk, folder: &Path) -> Result<Self, Error> {
+        let (plain, reserved) = (folder.join("probe"), folder.join(RESERVED));
+        disk.write(&plain, b"")?;
+        let names = Self {
+            folds_case: disk.occupant(&folder.join("PROBE"))?.is_some(),
+            refuses_reserved: disk.rename(&plain, &reserved).is_err(),
+        };
+        disk.remove(if names.refuses_reserved {
+            &plain
+        } else {
+            &reserved
+        })?;
+        Ok(names)
+    }
+
+    fn of_any_file_system() -> impl Iterator<Item = Self> {
+        [false, true].into_iter().flat_map(|folds_case| {
+            [false, true].map(|refuses_reserved| Self {
+                folds_case,
+                refuses_reserved,
+            })
+        })
+    }
+
+    /// The name of the file of `key`, unless a folder or a link has that name.
+    pub(super) fn usual(self, key: &[u8]) -> Cow<'_, [u8]> {
+        if self.is_safe(key) {
+            key.into()
+        } else {
+            self.escaped(key).into()
+        }
+    }
+
+    /// The escaped or hashed name, which every key has.
+    pub(super) fn escaped(self, key: &[u8]) -> Vec<u8> {
+        let mut name = ESCAPED.to_vec();
+        for &byte in key {
+            let plain = byte.is_ascii_alphanumeric() || b"-_:".contains(&byte);
+            if plain && self.keeps(byte.into()) {
+                name.push(byte);
+            } else {
+                name.extend(percent_encode_byte(byte).bytes());
+            }
+        }
+        if name.len() <= LONGEST_NAME {
+            name
+        } else {
+            hashed(key)
+        }
+    }
+
+    fn is_safe(self, key: &[u8]) -> bool {
+        let Ok(text) = str::from_utf8(key) else {
+            return false;
+        };
+        !(matches!(text, "" | "." | ".." | PRIVATE_FOLDER)
+            || key.len() > LONGEST_NAME
+            || key.starts_with(ESCAPED)
+            || text.contains(|c: char| c == '/' || c.is_control() || !self.keeps(c))
+            || self.folds_case && text.ends_with(['.', ' ']))
+    }
+
+    /// Whether the file system takes a character, and tells it from all others. One that folds case
+    /// may also normalise Unicode, and drop a final dot or space.
+    fn keeps(self, c: char) -> bool {
+        !(self.folds_case && (c.is_ascii_uppercase() || !c.is_ascii())
+            || self.refuses_reserved && RESERVED.contains(c))
+    }
+}
+
+pub(super) fn hashed(key: &[u8]) -> Vec<u8> {
+    [
+        HASHED,
+        format!("{:032x}", u128::from_be_bytes(KeyId::of(key).0)).as_bytes(),
+    ]
+    .concat()
+}
+
+pub(super) fn is_hashed(name: &[u8]) -> bool {
+    name.strip_prefix(HASHED)
+        .is_some_and(|hash| hash.len() == 32 && hash.iter().all(u8::is_ascii_hexdigit))
+}
+
+/// Reads a name that was written on any file system. One that we would never write is its own key.
+pub(super) fn parse(name: &[u8]) -> Named<'_> {
+    if is_hashed(name) {
+        return Named::Hashed;
+    }
+    let decoded = name
+        .strip_prefix(ESCAPED)
+        .map(|rest| Cow::from(percent_decode(rest)));
+    let ours =
+        |key: &Cow<'_, [u8]>| Names::of_any_file_system().any(|any| any.escaped(key) == name);
+    Named::Key(decoded.filter(ours).unwrap_or(name.into()))
+}
+
+pub(super) fn as_path(name: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(name))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::*;
+
+    #[test]
+    fn names_are_as_documented() {
+        let name = |strict, key: &str| {
+            let names = Names {
+                folds_case: strict,
+                refuses_reserved: strict,
+            };
+            String::from_utf8(names.usual(key.as_bytes()).into()).unwrap()
+        };
+        for safe in ["a:b", "100%", "%2F", "-x.tmp", ".hidden", "Año 1"] {
+            assert_eq!(name(false, safe), safe);
+        }
+        assert_eq!(name(false, "../up"), "%%%2E%2E%2Fup");
+        assert_eq!(name(false, ""), "%%");
+        assert_eq!(name(false, "%%"), "%%%25%25");
+        assert_eq!(name(true, "Ab"), "%%%41b");
+        assert_eq!(name(true, "a:b?"), "%%a%3Ab%3F");
+        assert!(is_hashed(name(false, &"🦀".repeat(250)).as_bytes()));
+    }
+
+    #[test]
+    fn no_two_keys_share_a_name_and_each_name_gives_its_key_back() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for names in Names::of_any_file_system() {
+            let mut taken = HashMap::new();
+            for _ in 0..10_000 {
+                let key: Vec<u8> = (0..random.usize(..6))
+                    .map(|_| *random.choice(b"%%%2Ff/.#:*3aA\0\xff").unwrap())
+                    .collect();
+                for name in [names.usual(&key).into_owned(), names.escaped(&key)] {
+                    assert!(!name.contains(&b'/') && !name.contains(&0));
+                    assert!(!names.refuses_reserved || !name.iter().any(|c| b":*".contains(c)));
+                    assert_eq!(parse(&name), Named::Key(key.as_slice().into()));
+                    let seen_as = if names.folds_case {
+                        name.to_ascii_lowercase()
+                    } else {
+                        name
+                    };
+                    assert_eq!(*taken.entry(seen_as).or_insert(key.clone()), key);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! While all is well nothing is refused for a fault, and a bad disk holds up no request for long.
+
+use std::time::Duration;
+
+use super::{timeline::Timeline, violation::Violation};
+use crate::history::{Action, Call, Outcome, Span};
+
+/// How many failure time-outs a request may wait because of disks alone.
+const PATIENCE: u32 = 4;
+
+/// A new coordinator waits this long for an instance whose disk keeps it from loading.
+const LONGEST_START: Duration = Duration::from_secs(11);
+
+/// What a disk has failed is tried again after this long.
+const RETRY: Duration = Duration::from_millis(500);
+
+/// Scripts have higher numbers than this, and wait for locks.
+const APPLICATIONS: usize = 10;
+
+pub fn check(timeline: &Timeline) -> Result<(), Violation> {
+    let (history, timeout) = (timeline.history, timeline.setup.failure_timeout());
+    let faults = history.faults.iter().filter(|fault| !fault.is_of_a_disk);
+    let faults = faults.map(|fault| Span::new(fault.span.from, fault.span.to + 2 * timeout));
+    let starts = (history.terms.iter())
+        .map(|term| Span::new(term.span.from, term.span.from + LONGEST_START));
+    let starts = starts.filter(|start| timeline.settled_after(start.from) > start.from + timeout);
+    let starts =
+        starts.map(|start| Span::new(start.from, start.to.min(timeline.settled_after(start.from))));
+    let excuses = Vec::from_iter(faults.chain(starts).chain(history.drains.iter().copied()));
+    let is_late = |call: &Call| {
+        (call.client < APPLICATIONS && call.steps[0].0 != Action::Aborted)
+            && call.span.to - call.span.from > PATIENCE * timeout
+            && !excuses.iter().any(|excuse| excuse.overlaps(call.span))
+    };
+    let is_refused = |call: &Call| {
+        let is_for_a_fault = |outcome: &Outcome| match outcome {
+            Outcome::Refused(code) => ["key_inaccessible", "no_instances", "disk_error"]
+                .iter()
+                .any(|it| code.ends_with(it)),
+            _ => false,
+        };
+        timeline.is_calm(Span::new(
+            call.span.from.saturating_sub(RETRY),
+            call.span.to,
+        )) && call
+            .steps
+            .iter()
+            .any(|(_, outcome)| is_for_a_fault(outcome))
+    };
+    for call in &history.calls {
+        let rule = match () {
+            () if is_late(call) => "this call waited too long",
+            () if is_refused(call) => "this call was refused while all was well",
+            () => continue,
+        };
+        return Err(Violation::new(
+            format!("{rule}:\n{call}"),
+            Some(call.key),
+            call.span,
+        ));
+    }
+    Ok(())
+}

@@ -1,0 +1,53 @@
+//! Runs the simulation on as many seeds as are asked for.
+
+use std::{fmt, process::ExitCode};
+
+use clap::Parser;
+use redistinto_sim::{now, run_all};
+use tracing_subscriber::fmt::format::Writer;
+
+/// Runs a Re Distinto cluster under faults, and checks what its clients saw.
+#[derive(Parser)]
+struct Arguments {
+    /// The first seed.
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// How many seeds to run.
+    #[arg(long, default_value_t = 1)]
+    seeds: u64,
+    /// Stop after this many failures.
+    #[arg(long, default_value_t = 1)]
+    failures: usize,
+    /// Show the servers' logs, with the simulation's time.
+    #[arg(long)]
+    log: bool,
+}
+
+fn main() -> ExitCode {
+    let Arguments {
+        seed,
+        seeds,
+        failures,
+        log,
+    } = Arguments::parse();
+    if log {
+        let timer: fn(&mut Writer) -> fmt::Result =
+            |out| write!(out, "{:8.4}", now().as_secs_f64());
+        tracing_subscriber::fmt()
+            .with_timer(timer)
+            .with_target(false)
+            .init();
+    }
+    let tally = run_all(seed..seed.saturating_add(seeds), failures);
+    for (_, account) in &tally.failures {
+        println!("{account}\n");
+    }
+    println!(
+        "{} seeds passed, with {} faults and {} successful calls; {} failed",
+        tally.passed,
+        tally.faults,
+        tally.successes,
+        tally.failures.len()
+    );
+    ExitCode::from(u8::from(!tally.failures.is_empty()))
+}

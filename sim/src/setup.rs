@@ -1,0 +1,133 @@
+//! The cluster that a seed stands for.
+
+use std::{fmt, time::Duration};
+
+use fastrand::Rng;
+use redistinto_coordinator::{Config, Distribution, Policy};
+use redistinto_instance::{DumpMode, Replace, Replacement};
+
+use crate::history::Key;
+
+/// Keys that are written one at a time. The first are used most, and scripts lock only those.
+pub const KEYS: [Key; 7] = ["apple", "mango", "zest", "fig", "pear", "walnut", "kiwi"];
+/// Keys that are only ever written together, with one value.
+pub const GROUP: [Key; 3] = ["bass", "oboe", "viola"];
+
+pub const ENTRY_SIZE: usize = 8;
+
+pub fn all_keys() -> impl Iterator<Item = Key> {
+    KEYS.into_iter().chain(GROUP)
+}
+
+#[derive(Clone, Debug)]
+pub struct Setup {
+    pub coordinator: Config,
+    /// With more than one, they use etcd.
+    pub coordinators: usize,
+    pub instances: Vec<redistinto_instance::Config>,
+    /// The most bytes of a value that may be replaced, if stores are small enough for that.
+    pub replaceable: usize,
+}
+
+impl Setup {
+    pub fn new(rng: &mut Rng) -> Self {
+        let coordinators = rng.usize(1..=2);
+        let (is_small, replace) = match rng.u8(..8) {
+            0 => (true, Replace::Any),
+            1 => (true, Replace::Atomic),
+            2 => (true, Replace::None),
+            _ => (false, Replace::Atomic),
+        };
+        let coordinator = Config {
+            entries: if is_small { rng.u64(3..10) } else { 512 },
+            entry_size: ENTRY_SIZE as u64,
+            distribution: pick(rng, [Distribution::El, Distribution::Lsu, Distribution::Ke]),
+            scheduler: pick(
+                rng,
+                [
+                    Policy::Concurrent,
+                    Policy::Concurrent,
+                    Policy::Fifo,
+                    Policy::Hrrn,
+                ],
+            ),
+            read_cache: rng.bool().then_some(1 << 16),
+            failure_timeout: Duration::from_millis(pick(rng, [300, 500, 1000])),
+            etcd: Vec::from_iter((coordinators > 1).then(|| "simulated".into())),
+            ..Config::default()
+        };
+        let count = pick(rng, [1, 2, 2, 2, 3, 3, 3]);
+        let instance = |index| redistinto_instance::Config {
+            replacement: pick(
+                rng,
+                [Replacement::Circular, Replacement::Lru, Replacement::Bsu],
+            ),
+            replace,
+            dump_interval: pick(rng, [None, Some(100), Some(1500)]).map(Duration::from_millis),
+            dump_mode: Some(pick(rng, [DumpMode::Pause, DumpMode::Background])),
+            ..crate::instance::config(&format!("i{index}"))
+        };
+
+        Self {
+            instances: (0..count).map(instance).collect(),
+            replaceable: match replace {
+                Replace::Any if is_small => usize::MAX,
+                Replace::Atomic if is_small => ENTRY_SIZE,
+                _ => 0,
+            },
+            coordinator,
+            coordinators,
+        }
+    }
+
+    pub fn failure_timeout(&self) -> Duration {
+        self.coordinator.failure_timeout
+    }
+
+    /// A bit for each instance.
+    pub fn all_instances(&self) -> u32 {
+        (1 << self.instances.len()) - 1
+    }
+}
+
+impl fmt::Display for Setup {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let config = &self.coordinator;
+        write!(
+            f,
+            "{} coordinators, {} instances of {} entries, replace {}, time-out {:?}, read cache {}",
+            self.coordinators,
+            self.instances.len(),
+            config.entries,
+            self.instances[0].replace,
+            config.failure_timeout,
+            if config.read_cache.is_some() {
+                "on"
+            } else {
+                "off"
+            },
+        )
+    }
+}
+
+pub fn pick<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
+    choices[rng.usize(..N)]
+}
+
+/// Chooses among kinds, of which each seed has its own favourites and leaves some out.
+pub struct Mix<T>(Vec<T>);
+
+impl<T: Copy> Mix<T> {
+    /// The first kind is always there.
+    pub fn new(rng: &mut Rng, kinds: &[(T, usize)]) -> Self {
+        let mut mix = vec![kinds[0].0];
+        for &(kind, weight) in kinds {
+            mix.extend(vec![kind; weight * pick(rng, [0, 1, 1, 4])]);
+        }
+        Self(mix)
+    }
+
+    pub fn choose(&self, rng: &mut Rng) -> T {
+        self.0[rng.usize(..self.0.len())]
+    }
+}

@@ -1,0 +1,6 @@
+//! Those who use the cluster: Redis clients, scripts and an operator.
+
+pub mod applications;
+pub mod operator;
+pub mod redis;
+pub mod scripts;

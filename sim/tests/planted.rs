@@ -1,0 +1,108 @@
+//! Shows that the simulation can fail: each of these edits breaks a rule, and it must find them all.
+
+use std::{fs, path::Path, process::Command};
+
+/// How many seeds a fault may take to be caught.
+const PATIENCE: &str = "20000";
+
+/// A name, a file, a text that occurs once in it, and what takes its place.
+#[rustfmt::skip]
+const PLANTED: &[[&str; 4]] = &[
+    ["a file is not synced", "instance/src/persistence/mount/commit.rs",
+        "self.paths.disk.sync(&*file, &path)?;", ""],
+    ["a folder is not synced", "instance/src/persistence/mount/commit.rs",
+        "self.paths.disk.sync_folder(&self.paths.root)?;", ""],
+    ["a tick overtakes a request", "instance/src/engine/inbox.rs",
+        "self.orders.push_back(order);",
+        "match &order {
+            Order::Run(batch, _) if redistinto_proto::wire::Instructions::new(batch).flatten()
+                .all(|it| matches!(it, redistinto_proto::wire::Instruction::Time(_))) => self.orders.push_front(order),
+            _ => self.orders.push_back(order),
+        }"],
+    ["a local reader's lease never ends", "instance/src/engine/session.rs",
+        "lease_end: hello_sent + terms.failure_timeout,", "lease_end: hello_sent + 999 * terms.failure_timeout,"],
+    ["a hung disk holds up requests", "instance/src/engine/disk_watch.rs",
+        "self.stalled += ", "self.stalled += 0 * "],
+    ["a record of missed writes is applied twice", "coordinator/src/engine/membership/mod.rs",
+        " && self.journal.has_saved(self[id].awaits_journal)", ""],
+    ["an answer does not wait for its record", "coordinator/src/engine/router/request.rs",
+        "if self.membership.journal().is_saved() {", "if true {"],
+    ["a displaced value is not recorded", "coordinator/src/engine/router/request.rs",
+        "self.membership.note_write(key, Some(member));", ""],
+    ["a late write to etcd is applied", "coordinator/src/metadata/etcd/records.rs",
+        "Condition::IsBelow(key.clone(), number.clone()),", ""],
+    ["the older of two copies wins", "coordinator/src/engine/conflicts.rs",
+        "copies.max_by_key(", "copies.min_by_key("],
+    ["a deposed leader goes on serving", "coordinator/src/engine/router/mod.rs",
+        "self.now.monotonic < until", "!until.is_zero()"],
+    ["a drain does not sync its copy", "coordinator/src/engine/tasks/drain/slice.rs",
+        "Action::Store", "Action::Exists"],
+    ["WATCH overlooks a write on its way", "coordinator/src/engine/router/watch.rs",
+        "slot.is_being_written()", "false"],
+    ["WATCH counts an earlier expiry", "coordinator/src/engine/router/watch.rs",
+        "Answer::Number(deadline) =>", "Answer::Number(deadline @ -1..) =>"],
+    ["a plain write ignores a lock", "coordinator/src/engine/locks/mod.rs",
+        "(None, None) => Ok(()),", "(_, None) => Ok(()),"],
+];
+
+fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+#[test]
+fn every_fault_can_still_be_planted() {
+    for [name, file, old, _] in PLANTED {
+        let source = fs::read_to_string(workspace().join(file)).unwrap();
+        assert_eq!(source.matches(old).count(), 1, "{name}");
+    }
+}
+
+/// `PLANTED=text` plants only those whose name has that text.
+#[test]
+#[ignore = "it builds the simulation anew for each fault"]
+fn every_planted_fault_is_caught() {
+    let copy = Path::new(env!("CARGO_TARGET_TMPDIR")).join("planted");
+    let listed = Command::new("git")
+        .args(["ls-files", "-z"])
+        .current_dir(workspace())
+        .output();
+    for file in String::from_utf8(listed.unwrap().stdout)
+        .unwrap()
+        .split_terminator('\0')
+    {
+        let (bytes, target) = (fs::read(workspace().join(file)).unwrap(), copy.join(file));
+        if fs::read(&target).ok().as_ref() != Some(&bytes) {
+            fs::create_dir_all(target.parent().unwrap()).unwrap();
+            fs::write(target, bytes).unwrap();
+        }
+    }
+    let (wanted, mut missed) = (
+        std::env::var("PLANTED").unwrap_or_default(),
+        Vec::<&str>::new(),
+    );
+    for [name, file, old, new] in PLANTED.iter().filter(|[name, ..]| name.contains(&wanted)) {
+        let (file, mut cargo) = (copy.join(file), Command::new(env!("CARGO")));
+        let source = fs::read_to_string(&file).unwrap();
+        fs::write(&file, source.replace(old, new)).unwrap();
+        cargo.args([
+            "run",
+            "--profile",
+            "sim",
+            "-p",
+            "redistinto-sim",
+            "--",
+            "--seeds",
+            PATIENCE,
+        ]);
+        let output = cargo.current_dir(&copy).output().unwrap();
+        fs::write(&file, source).unwrap();
+        let [said, errors] = [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));
+        assert!(
+            said.contains("seeds passed"),
+            "{name} does not run: {errors}"
+        );
+        println!("{name}: {}", said.lines().next().unwrap());
+        missed.extend(output.status.success().then_some(name));
+    }
+    assert!(missed.is_empty(), "not caught: {missed:?}");
+}

@@ -1,0 +1,84 @@
+//! A record of missed writes touches only what came before the instance returned, and no less.
+
+use std::{
+    fs::{self, Permissions},
+    os::unix::fs::PermissionsExt,
+};
+
+use super::{NO_INTERVAL, assert_on, for_each, redis, stop};
+use crate::harness::{Cluster, Etcd, LateCall, Sandbox, wait_until};
+
+#[test]
+fn a_flush_whose_record_cannot_be_removed_spares_later_writes() {
+    let Some(sandbox) = Sandbox::unprivileged() else {
+        return;
+    };
+    let mut cluster = Cluster::start_in(sandbox, "--entries 1024", &[NO_INTERVAL]);
+    let data = cluster.sandbox.path("data");
+    let set_mode = |mode| fs::set_permissions(&data, Permissions::from_mode(mode)).unwrap();
+    assert_eq!(redis(&cluster, "SET flushed v; SAVE"), "+OK; +OK");
+    stop(&mut cluster, "a");
+    assert_eq!(redis(&cluster, "FLUSHALL"), "+OK");
+    set_mode(0o500);
+    cluster.restart_instance("a");
+    // It may refuse them, but must keep what it accepts.
+    let replies = Vec::from_iter((0..100).map(|n| redis(&cluster, &format!("SET {n} {n}"))));
+    let saved = redis(&cluster, "SAVE");
+    cluster.coordinator.kill();
+    set_mode(0o700);
+
+    cluster.restart_coordinator();
+    for (n, reply) in replies.iter().enumerate() {
+        if reply == "+OK" {
+            assert_eq!(redis(&cluster, &format!("GET {n}")), format!("${n}"));
+            assert!(saved != "+OK" || cluster.sandbox.path(format!("a/{n}")).exists());
+        } else {
+            assert!(reply.contains("Permission denied"), "{reply}");
+        }
+    }
+    assert_eq!(redis(&cluster, "GET flushed; SET k v"), "nil; +OK");
+}
+
+#[test]
+fn an_etcd_transaction_that_timed_out_cannot_undo_a_later_one() {
+    let Some(etcd) = Etcd::start() else { return };
+    let proxy = LateCall::to(etcd.url.trim_start_matches("http://").parse().unwrap());
+    let options = format!("--etcd http://{} --entries 64", proxy.address);
+    let mut cluster = Cluster::start(&options, &[NO_INTERVAL]);
+    assert_eq!(redis(&cluster, "MSET first v k v kept v; SAVE"), "+OK; +OK");
+    stop(&mut cluster, "a");
+    assert_eq!(redis(&cluster, "DEL first"), ":1");
+
+    // The next call about the record is the one that deletes it.
+    proxy.hold("absence/");
+    cluster.restart_instance("a");
+    proxy.wait_for_retry();
+    stop(&mut cluster, "a");
+    wait_until("a delete", || redis(&cluster, "DEL k").starts_with(':'));
+    proxy.deliver();
+
+    cluster.coordinator.stop().ok();
+    cluster.spawn_instance("a", NO_INTERVAL);
+    cluster.restart_coordinator();
+    assert_eq!(redis(&cluster, "MGET first k kept"), "*[nil nil $v]");
+}
+
+#[test]
+fn traffic_on_other_keys_costs_a_cleanly_stopped_instance_nothing() {
+    let options = "--entries 1024 --max-absence-keys 200";
+    let mut cluster = Cluster::start(options, &[NO_INTERVAL; 2]);
+    redis(&cluster, &for_each(101, |n| format!("SET {n} {n}")));
+    assert_eq!(redis(&cluster, "SAVE"), "+OK");
+    assert_on(&cluster, "100", "a");
+    stop(&mut cluster, "a");
+    redis(&cluster, &for_each(2000, |n| format!("DEL never-{n}")));
+    redis(&cluster, &for_each(300, |n| format!("SET new-{n} v")));
+    assert_eq!(redis(&cluster, "DEL 100"), ":1");
+
+    cluster.restart_instance("a");
+    assert_eq!(redis(&cluster, "DBSIZE; GET 100"), ":400; nil");
+    assert_eq!(
+        redis(&cluster, &for_each(100, |n| format!("GET {n}"))),
+        for_each(100, |n| format!("${n}"))
+    );
+}
