@@ -12,6 +12,7 @@ mod servers;
 
 use std::{
     env,
+    path::PathBuf,
     process::{Command, ExitCode},
 };
 
@@ -27,6 +28,9 @@ struct Arguments {
     /// How many times each contender is measured.
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
+    /// Only compare throughput with this other build of redistinto.
+    #[arg(long, value_name = "BINARY", conflicts_with = "measures")]
+    baseline: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -70,6 +74,10 @@ fn run(arguments: Arguments) -> Result {
         env::current_exe()?.with_file_name("redistinto"),
         arguments.rounds.into(),
     )?;
+    if let Some(binary) = arguments.baseline {
+        let baseline = Lab::new(binary.canonicalize()?, lab.rounds)?;
+        return measures::throughput::against_baseline(&lab, &baseline);
+    }
     let chosen = if arguments.measures.is_empty() {
         Measure::value_variants()
     } else {

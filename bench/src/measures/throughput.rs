@@ -100,6 +100,28 @@ pub fn against_peers(lab: &Lab) -> Result {
     Ok(())
 }
 
+pub fn against_baseline(lab: &Lab, baseline: &Lab) -> Result {
+    let cases = measure(lab, &[lab.cluster("", "")?, baseline.cluster("", "")?])?;
+    table(
+        "Against another build",
+        "|Thousands a second|Baseline|Ratio|Coordinator's µs|Baseline|Instances' µs|Baseline",
+    );
+    for (case, [ours, theirs]) in cases {
+        let ratio = ours.rate.over(&theirs.rate);
+        row!(
+            case,
+            ours.rate,
+            theirs.rate,
+            ratio,
+            ours.front,
+            theirs.front,
+            ours.back,
+            theirs.back
+        );
+    }
+    Ok(())
+}
+
 pub fn by_threads(lab: &Lab) -> Result {
     let cluster = |threads| lab.cluster_on(BOTH_CORES, &format!("--threads {threads}"), &[""; 3]);
     let cases = measure(lab, &[cluster(1)?, cluster(2)?])?;
