@@ -24,7 +24,7 @@ use crate::{
 
 enum Phase {
     Serving,
-    /// It goes on serving until the attachment ends, or this time at the latest.
+    /// It goes on serving until the attachment ends, or has been idle until this time.
     Leaving(Duration),
     /// It makes its last dump.
     Closing,
@@ -209,11 +209,12 @@ impl Engine {
         data.files.set_disk_state(self.disk.state());
         if let Some(session) = &mut self.session {
             session.report_progress(data, now);
-            // The last dump would have to wait for one that pauses, so its operations may as well.
-            if matches!(self.phase, Phase::Leaving(end) if now >= end)
-                && !data.files.holds_operations()
-            {
-                self.detach();
+            // The coordinator says `stop` only once the disk has done all that it asked for.
+            let is_busy = data.files.holds_operations() || data.files.is_awaited();
+            match &mut self.phase {
+                Phase::Leaving(end) if is_busy => *end = now + 2 * self.failure_timeout,
+                Phase::Leaving(end) if now >= *end => self.detach(),
+                _ => {}
             }
         }
     }

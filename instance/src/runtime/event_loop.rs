@@ -169,19 +169,19 @@ impl Runtime {
             // Events come first so that a stream of operations cannot starve them. Each is short,
             // and the next is rarely ready at once.
             let message = tokio::select! {
-                           biased;
-                           event = self.event() => {
-                               self.attend(event);
-            heartbeat.set_stuck(self.engine.is_stuck());
-                               None
-                           }
-                           message = link.inbound.receive(), if wants_input => Some(message?),
-                           open = link.outbound.has_room(), if has_work => match open {
-                               true => None,
-                               false => return Err(link.inbound.failure().await),
-                           },
-                           failure = heartbeat.failure() => return Err(failure),
-                       };
+                biased;
+                event = self.event() => {
+                    self.attend(event);
+                    heartbeat.set_stuck(self.engine.is_stuck());
+                    None
+                }
+                message = link.inbound.receive(), if wants_input => Some(message?),
+                open = link.outbound.has_room(), if has_work => match open {
+                    true => None,
+                    false => return Err(link.inbound.failure().await),
+                },
+                failure = heartbeat.failure() => return Err(failure),
+            };
             now = uptime();
             if let Some(message) = message {
                 self.engine.receive(message, now)?;

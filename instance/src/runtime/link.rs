@@ -19,6 +19,8 @@ use crate::engine::lost;
 const OUTBOUND_MESSAGES: usize = 8;
 /// Above any batch, which is bounded by the coordinator's largest request.
 const MAX_MESSAGE_BYTES: usize = 2 << 30;
+/// In failure time-outs. It leaves room for a long compaction, during which no ping is read.
+const SILENT_TIMEOUTS: u32 = 4;
 /// How long a stream that is ending gets for its last messages.
 const FAREWELL: Duration = Duration::from_millis(250);
 
@@ -74,9 +76,12 @@ impl Link {
     /// Finds the coordinator that serves, and has its first message.
     pub(super) async fn dial(target: &Target, hello: Hello) -> Result<Self, Error> {
         let leader = target.find_leader(None).await?;
+        let failure_timeout = Duration::from_millis(leader.identity.failure_timeout_ms);
+        // Heartbeats have another connection, so only pings find that this one has stalled.
+        let silence = failure_timeout.saturating_mul(SILENT_TIMEOUTS);
+        let leader = target.connect(&leader.address, Some(silence)).await?;
         // The coordinator may first wait out an earlier process of this name.
-        let patience = Duration::from_millis(leader.identity.failure_timeout_ms).saturating_mul(2)
-            + Duration::from_secs(1);
+        let patience = failure_timeout.saturating_mul(2) + Duration::from_secs(1);
         let opened = timeout(patience, Self::open(leader, hello)).await;
         opened.map_err(|_| lost("it does not answer"))?
     }

@@ -3,7 +3,8 @@
 use std::fs;
 
 use super::{
-    NO_INTERVAL, assert_nothing_old_returned, crash, fill_a, filled, redis, write_behind_its_back,
+    NO_INTERVAL, QUICK, assert_nothing_old_returned, crash, fill_a, filled, redis,
+    write_behind_its_back,
 };
 use crate::harness::{Cluster, Proxy, Resp, wait_until};
 
@@ -258,4 +259,17 @@ fn in_a_transaction_a_down_instances_key_is_usable_only_after_a_write_that_succe
     assert!(replies.ends_with("*[+OK :3 +OK $x]"), "{replies}");
     cluster.restart_instance("a");
     assert_nothing_old_returned(&cluster);
+}
+
+#[test]
+fn a_stream_that_stalls_while_heartbeats_go_on_holds_up_nobody_for_good() {
+    let mut cluster = Cluster::start(QUICK, &[NO_INTERVAL]);
+    let proxy = Proxy::to(cluster.grpc);
+    cluster.spawn_instance("b", &format!("--coordinator {}", proxy.address));
+    cluster.wait_for_state("b", "up");
+    assert_eq!(redis(&cluster, "SET on-a 1; SET on-b 2"), "+OK; +OK");
+    proxy.cut_oldest();
+    cluster.ok("admin compact");
+    assert_eq!(redis(&cluster, "GET on-a"), "$1");
+    wait_until("b to dial again", || redis(&cluster, "GET on-b") == "$2");
 }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{NO_INTERVAL, assert_on, for_each, redis, stop};
-use crate::harness::{Cluster, Etcd, LateCall, Sandbox, wait_until};
+use crate::harness::{Cluster, Etcd, LateCall, Machine, Sandbox, wait_until};
 
 #[test]
 fn a_flush_whose_record_cannot_be_removed_spares_later_writes() {
@@ -81,4 +81,47 @@ fn traffic_on_other_keys_costs_a_cleanly_stopped_instance_nothing() {
         redis(&cluster, &for_each(100, |n| format!("GET {n}"))),
         for_each(100, |n| format!("${n}"))
     );
+}
+
+#[test]
+fn a_cleanly_stopped_instance_keeps_its_keys_when_it_returns_under_traffic() {
+    let options = "--entries 8192 --max-absence-keys 20";
+    let mut cluster = Cluster::start(options, &[NO_INTERVAL; 2]);
+    redis(&cluster, &for_each(2000, |n| format!("SET {n} old")));
+    stop(&mut cluster, "a");
+    redis(&cluster, &for_each(200, |n| format!("SET {n} new")));
+    cluster.spawn_instance("a", NO_INTERVAL);
+    let mut round = 0;
+    wait_until("a's keys", || {
+        round += 1;
+        redis(&cluster, &for_each(100, |n| format!("DEL {round}-{n}")));
+        !redis(&cluster, "GET 1998").contains("key_inaccessible")
+    });
+    assert_eq!(
+        redis(&cluster, "DBSIZE; MGET 0 1998"),
+        ":2000; *[$new $old]"
+    );
+}
+
+#[test]
+fn a_stop_is_clean_however_long_the_disk_takes() {
+    let sandbox = Sandbox::new();
+    let Some(machine) = Machine::of("a", &sandbox) else {
+        return;
+    };
+    let options = "--failure-timeout 0.5 --entries 8192 --max-absence-keys 20";
+    let mut cluster = Cluster::start_in(sandbox, options, &[NO_INTERVAL]);
+    redis(
+        &cluster,
+        &for_each(300, |n| format!("SET {n} {}", "v".repeat(200))),
+    );
+    assert_eq!(redis(&cluster, "SAVE"), "+OK");
+    // The files of values that have shrunk are outdated, and are written before it may stop.
+    redis(&cluster, &for_each(300, |n| format!("SET {n} v")));
+    machine.slow_disk();
+    stop(&mut cluster, "a");
+    machine.mend();
+    redis(&cluster, &for_each(100, |n| format!("DEL never-{n}")));
+    cluster.restart_instance("a");
+    assert_eq!(redis(&cluster, "DBSIZE"), ":300");
 }

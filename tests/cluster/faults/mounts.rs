@@ -93,3 +93,27 @@ fn a_damaged_id_is_named_and_replaced() {
     cluster.instance("a").wait_for_log("id is damaged");
     assert_nothing_old_returned(&cluster);
 }
+
+#[test]
+fn what_an_instance_missed_is_not_held_against_another_ones_former_mount_point() {
+    let mut cluster = filled("");
+    crash(&mut cluster, "a");
+    assert_eq!(redis(&cluster, "SET rewritten new; SAVE"), "+OK; +OK");
+    crash(&mut cluster, "b");
+    let _mistaken = start(&cluster, "b", "typo");
+    let _swapped = start(&cluster, "a", "b");
+    assert_eq!(redis(&cluster, "MGET rewritten other-kept"), "*[$new $old]");
+}
+
+#[test]
+fn a_missed_flush_sets_another_clusters_files_aside_and_deletes_none() {
+    let (mut cluster, mut other) = (filled(""), filled(""));
+    crash(&mut other, "a");
+    crash(&mut cluster, "a");
+    assert_eq!(redis(&cluster, "FLUSHALL"), "+OK");
+    let mount = other.sandbox.path("a");
+    let _mistaken = start(&cluster, "a", mount.to_str().unwrap());
+    assert_eq!(redis(&cluster, "GET kept"), "nil");
+    let kept = mount.join(".redistinto/set-aside/1/kept");
+    assert_eq!(fs::read(kept).unwrap(), b"old");
+}

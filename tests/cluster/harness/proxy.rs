@@ -1,6 +1,9 @@
 //! A TCP proxy on loopback that can fall silent, as a network does in a partition.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    sync::{Arc, Mutex},
+};
 
 use tokio::{
     io::copy_bidirectional,
@@ -12,6 +15,7 @@ use tokio::{
 pub struct Proxy {
     pub address: SocketAddr,
     is_cut: watch::Sender<bool>,
+    connections: Arc<Mutex<Vec<watch::Sender<bool>>>>,
     _runtime: Runtime,
 }
 
@@ -22,14 +26,19 @@ impl Proxy {
         let listener = runtime.block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)));
         let (listener, (is_cut, state)) = (listener.unwrap(), watch::channel(false));
         let address = listener.local_addr().unwrap();
+        let connections = Arc::<Mutex<Vec<_>>>::default();
+        let opened = connections.clone();
         runtime.spawn(async move {
             while let Ok((near, _)) = listener.accept().await {
-                tokio::spawn(relay(near, target, state.clone()));
+                let (connection, is_stalled) = watch::channel(false);
+                opened.lock().unwrap().push(connection);
+                tokio::spawn(relay(near, target, state.clone(), is_stalled));
             }
         });
         Self {
             address,
             is_cut,
+            connections,
             _runtime: runtime,
         }
     }
@@ -39,13 +48,25 @@ impl Proxy {
         self.is_cut.send_replace(true);
     }
 
+    /// Cuts only the oldest connection that is open, for good.
+    pub fn cut_oldest(&self) {
+        let mut open = self.connections.lock().unwrap();
+        open.retain(|connection| !connection.is_closed());
+        open[0].send_replace(true);
+    }
+
     /// Delivers what was held up, however late, and goes on.
     pub fn heal(&self) {
         self.is_cut.send_replace(false);
     }
 }
 
-async fn relay(mut near: TcpStream, target: SocketAddr, mut is_cut: watch::Receiver<bool>) {
+async fn relay(
+    mut near: TcpStream,
+    target: SocketAddr,
+    mut is_cut: watch::Receiver<bool>,
+    mut is_stalled: watch::Receiver<bool>,
+) {
     let Ok(mut far) = TcpStream::connect(target).await else {
         return;
     };
@@ -55,6 +76,7 @@ async fn relay(mut near: TcpStream, target: SocketAddr, mut is_cut: watch::Recei
         tokio::select! {
             biased;
             _ = is_cut.changed() => {}
+            _ = is_stalled.changed() => std::future::pending().await,
             _ = &mut copying => return,
         }
     }

@@ -15,6 +15,8 @@ struct Record {
     takes_all: bool,
     /// Grows whenever the member has one more file to remove.
     revision: u64,
+    /// How many of its keys were the member's own. They do not count towards the limit.
+    own: usize,
 }
 
 /// It is empty, and costs nothing, while all members are up.
@@ -28,7 +30,7 @@ impl MissedWrites {
         let record = |missed| Record {
             missed,
             takes_all: true,
-            revision: 0,
+            ..Record::default()
         };
         let records = missed.map(|(id, missed)| (id, record(missed))).collect();
         Self { records, limit }
@@ -86,7 +88,8 @@ impl MissedWrites {
     /// they are no more than the member had keys.
     pub fn add_key(&mut self, member: MemberId, key: Fingerprint, journal: &mut Journal) {
         let record = self.records.entry(member).or_default();
-        record.add(member, key, usize::MAX, journal);
+        let is_new = record.add(member, key, usize::MAX, journal);
+        record.own += usize::from(is_new);
     }
 
     /// Notes that an absent member has missed all this too.
@@ -100,19 +103,21 @@ impl MissedWrites {
 }
 
 impl Record {
-    fn add(&mut self, member: MemberId, key: Fingerprint, limit: usize, journal: &mut Journal) {
+    /// Tells whether the key is new to it.
+    fn add(&mut self, to: MemberId, key: Fingerprint, limit: usize, journal: &mut Journal) -> bool {
         self.revision += 1;
         let Missed::Keys(keys) = &mut self.missed else {
-            return;
+            return false;
         };
         if !keys.insert(key) {
-            return;
+            return false;
         }
-        if keys.len() <= limit {
-            journal.push_key(member, key);
+        if keys.len() - self.own <= limit {
+            journal.push_key(to, key);
         } else {
             self.missed = Missed::Unknown;
-            journal.push(Change::Missed(member, Missed::Unknown));
+            journal.push(Change::Missed(to, Missed::Unknown));
         }
+        true
     }
 }

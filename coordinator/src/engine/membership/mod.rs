@@ -166,7 +166,6 @@ impl Membership {
 
     /// Notes the process that a member, which is not attached, returns as.
     pub fn attach(&mut self, id: MemberId, hello: &Hello, address: Option<String>) {
-        self.missed.begin(id);
         self.note_mount(id, hello.mount);
         let member = self.edit(id);
         member.process = Some(Process {

@@ -85,33 +85,35 @@ impl Membership {
         if left == Some(mount) {
             return;
         }
-        if left.is_some() {
+        self.missed.begin(id);
+        let inherited = self.missed.get(id).cloned().unwrap_or_default();
+        if let Some(left) = left {
             warn!(
                 instance = self[id].name,
-                "it has another mount point; the one before can take its place again within \
-                 {FORMER_MOUNTS_LAST:?}, and after that has its files set aside"
+                "it has another mount point; started with the one before within \
+                 {FORMER_MOUNTS_LAST:?}, it gets that one's keys back"
             );
+            self.keep_recording(left, inherited.clone());
+            self.roster.mounts.remove(&id);
+            self.save_roster();
         }
-        let missed_by_left = self.missed.get(id).cloned().unwrap_or_default();
         let former = (self.roster.former_mounts()).find(|id| self.roster.mounts[id] == mount);
         let forgotten = &mut self.roster.forgotten_mounts;
-        let missed = match forgotten.extract_if(.., |old| *old == mount).count() {
-            0 => former.and_then(|former| self.missed.get(former).cloned()),
-            _ => Some(Missed::Unknown),
+        let missed = match former {
+            _ if forgotten.extract_if(.., |old| *old == mount).count() > 0 => Some(Missed::Unknown),
+            Some(former) => self.missed.get(former).cloned(),
+            // It may be a copy of the member's files, or it may be somebody else's.
+            None => (inherited == Missed::Flush).then_some(Missed::Unknown),
         };
         if let Some(missed) = missed {
+            self.missed.end(id, &mut self.journal);
+            self.missed.begin(id);
             self.missed.add(id, missed, &mut self.journal);
         }
         self.roster.mounts.insert(id, mount);
-        if let Some(former) = former {
-            self.roster.mounts.remove(&former);
-            self.save_roster();
-            self.missed.end(former, &mut self.journal);
-        }
-        if let Some(left) = left {
-            self.keep_recording(left, missed_by_left);
-        }
+        self.roster.mounts.retain(|other, _| Some(*other) != former);
         self.save_roster();
+        (former.into_iter()).for_each(|former| self.missed.end(former, &mut self.journal));
         self.edit(id).awaits_journal = self.journal.length();
     }
 

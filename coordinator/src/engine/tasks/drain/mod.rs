@@ -33,7 +33,8 @@ const MAX_WAITING: usize = 256;
 enum Phase {
     Scanning,
     Moving(Slice),
-    /// The clients that waited for a slice have their turn, while a question goes there and back.
+    /// Clients have their turn, while the source removes the outdated files that a slice would
+    /// otherwise wait for with its gates closed.
     Yielding,
     /// It has no key. A dump is answered after all that clients asked before it.
     Dumping,
@@ -168,14 +169,14 @@ impl Drain {
                     return Err(Code::Internal.error("the instance did not list its keys"));
                 };
                 (self.page, self.cursor) = (page.keys, page.cursor);
-                self.go_on(router)
+                self.ask(router, Action::Settle, Phase::Yielding)
             }
             Phase::Moving(slice) => {
                 let Some(outcome) = slice.answered(router, step, answer) else {
                     return Ok(());
                 };
                 self.moved += outcome?;
-                self.ask(router, Action::Count, Phase::Yielding)
+                self.ask(router, Action::Settle, Phase::Yielding)
             }
             Phase::Yielding => answer.into_result().and_then(|_| self.go_on(router)),
             Phase::Dumping | Phase::Stopping { .. } => {
