@@ -18,11 +18,13 @@ mod platform;
 #[doc(hidden)]
 mod runtime;
 mod server;
+mod settings;
 
 pub use config::{Access, Config, Distribution, Limits, OnDeadlock, Policy};
 #[doc(hidden)]
 pub use front::resp::parser as resp_parser;
 pub use server::{Addresses, Server};
+pub use settings::{EtcdCredentials, Settings};
 
 /// A coordinator without its sockets, files and clocks. It is not part of the public API.
 #[doc(hidden)]

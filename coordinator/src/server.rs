@@ -16,6 +16,7 @@ use crate::{
     model::Saved,
     platform::ThisMachine,
     runtime::{Terms, Writer},
+    settings::Settings,
 };
 
 /// How long clients get, at a clean stop, to hear of it.
@@ -39,7 +40,7 @@ enum Candidacy {
 
 /// A coordinator that has its ports and its data folder.
 pub struct Server {
-    config: Arc<Config>,
+    config: Arc<Settings>,
     grpc: Listener,
     resp: Option<Listener>,
     http: Option<Listener>,
@@ -50,6 +51,11 @@ pub struct Server {
 impl Server {
     /// Does all that can fail because of a setting.
     pub async fn bind(config: Config) -> Result<Self, Error> {
+        Self::bind_with(config.into()).await
+    }
+
+    /// As [`Self::bind`], with the settings that a [`Config`] lacks.
+    pub async fn bind_with(config: Settings) -> Result<Self, Error> {
         config.check()?;
         let grpc = Listener::bind(config.listen, &grpc::PROTOCOL, &config)?;
         let [resp, http] = [

@@ -3,7 +3,7 @@
 use std::{fmt, time::Duration};
 
 use fastrand::Rng;
-use redistinto_coordinator::{Config, Distribution, Policy};
+use redistinto_coordinator::{Config, Distribution, Policy, Settings};
 use redistinto_instance::{DumpMode, Replace, Replacement};
 
 use crate::history::Key;
@@ -21,7 +21,7 @@ pub fn all_keys() -> impl Iterator<Item = Key> {
 
 #[derive(Clone, Debug)]
 pub struct Setup {
-    pub coordinator: Config,
+    pub coordinator: Settings,
     /// With more than one, they use etcd.
     pub coordinators: usize,
     pub instances: Vec<redistinto_instance::Config>,
@@ -75,7 +75,7 @@ impl Setup {
                 Replace::Atomic if is_small => ENTRY_SIZE,
                 _ => 0,
             },
-            coordinator,
+            coordinator: coordinator.into(),
             coordinators,
         }
     }

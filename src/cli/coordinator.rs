@@ -3,7 +3,7 @@
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use clap::Args;
-use redistinto_coordinator::{Access, Config, Distribution, Limits, OnDeadlock, Policy};
+use redistinto_coordinator::{Access, Config, Distribution, Limits, OnDeadlock, Policy, Settings};
 use strum::VariantNames;
 
 use super::{client::token, units};
@@ -164,7 +164,7 @@ struct AccessOptions {
 
 impl CoordinatorOptions {
     /// The checked settings, with the tokens read.
-    pub fn config(&self) -> Result<Config, Failure> {
+    pub fn settings(&self) -> Result<Settings, Failure> {
         let scripts = &self.scripts;
         let config = Config {
             listen: self.listen,
@@ -192,8 +192,9 @@ impl CoordinatorOptions {
             limits: self.limits.limits(),
             access: self.access.access()?,
         };
-        config.check()?;
-        Ok(config)
+        let settings = Settings::from(config);
+        settings.check()?;
+        Ok(settings)
     }
 
     fn entries(&self) -> Result<u64, Failure> {

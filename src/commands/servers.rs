@@ -34,14 +34,14 @@ impl Listening {
 }
 
 pub fn coordinator(server: Server<CoordinatorOptions>, output: Output) -> Result<(), Failure> {
-    let config = server.options.config()?;
+    let config = server.options.settings()?;
     let tls = config.access.tls_cert.is_some();
     // Instances and clients often share the machine, and a thread without a core only costs.
     let half = || thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
     let threads = server.options.threads.map_or_else(half, usize::from);
     process::as_server(threads, &server.logging, async {
         let shutdown = process::shutdown(server.supervised)?;
-        let coordinator = redistinto_coordinator::Server::bind(config).await?;
+        let coordinator = redistinto_coordinator::Server::bind_with(config).await?;
         let addresses = coordinator.addresses();
         let listening = Listening {
             grpc: addresses.grpc,

@@ -9,7 +9,7 @@ use std::{
 use clap::ArgMatches;
 use futures_util::{FutureExt, future};
 use redistinto_client::{Client, Options, Target, Token, v1};
-use redistinto_coordinator::Config;
+use redistinto_coordinator::Settings;
 use redistinto_proto::Code;
 use serde::Serialize;
 
@@ -37,7 +37,7 @@ const MAP_LIMIT: u32 = 1000;
 /// What to start.
 struct Plan<'a> {
     up: Up,
-    config: Config,
+    config: Settings,
     matches: &'a ArgMatches,
 }
 
@@ -70,7 +70,7 @@ struct Ran {
 }
 
 pub async fn up(mut up: Up, matches: &ArgMatches, output: Output) -> Result<(), Failure> {
-    let config = up.coordinator.config()?;
+    let config = up.coordinator.settings()?;
     let scripts = run::load(&up.run)?;
     // A certificate that signs itself needs no other authority.
     up.trust.tls_ca = up.trust.tls_ca.or(config.access.tls_cert.clone());

@@ -16,8 +16,8 @@ use super::{
     tasks::{Compaction, Drains, Recovery, Settling},
 };
 use crate::{
-    config::Config,
     model::{Attachment, Change, MemberId, Saved, SessionId},
+    settings::Settings,
 };
 
 /// More answers than this would push the first out of the processor's cache again.
@@ -43,7 +43,7 @@ pub struct Engine {
 }
 
 impl Engine {
-    pub fn new(config: Arc<Config>, saved: Saved) -> Self {
+    pub fn new(config: Arc<Settings>, saved: Saved) -> Self {
         Self {
             // So that a beat that was meant for an earlier coordinator names no attachment.
             attachments: saved.roster.epoch << 32,

@@ -15,17 +15,17 @@ use tokio_util::sync::CancellationToken;
 
 use super::{budget::Budget, operations_log::OperationsLog, wakers::Wakers};
 use crate::{
-    config::Config,
     engine::{Ending, Engine, Router},
     metadata::Metadata,
     model::{Delivery, Fingerprinter, Saved, ScriptId, SessionId, TICK},
     platform::Platform,
+    settings::Settings,
 };
 
 const SAVE_RETRY: Duration = Duration::from_millis(250);
 
 pub struct Cluster {
-    pub config: Arc<Config>,
+    pub config: Arc<Settings>,
     pub platform: Arc<dyn Platform>,
     pub budget: Budget,
     pub fingerprinter: Fingerprinter,
@@ -49,7 +49,7 @@ pub fn stopped() -> Error {
 
 impl Cluster {
     pub(super) fn new(
-        config: Arc<Config>,
+        config: Arc<Settings>,
         platform: Arc<dyn Platform>,
         log: Option<Arc<OperationsLog>>,
         saved: Saved,

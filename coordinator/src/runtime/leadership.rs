@@ -9,19 +9,19 @@ use tracing::{info, warn};
 
 use super::{cluster::Cluster, operations_log::OperationsLog};
 use crate::{
-    config::Config,
     metadata::{
         Metadata, begin_epoch,
         etcd::{Etcd, Kv},
     },
     model::Saved,
     platform::Platform,
+    settings::Settings,
 };
 
 /// What the fronts know: the settings, and the cluster while this coordinator leads it.
 #[derive(Clone)]
 pub struct Node {
-    pub config: Arc<Config>,
+    pub config: Arc<Settings>,
     pub leading: watch::Receiver<Option<Arc<Cluster>>>,
     platform: Arc<dyn Platform>,
     started: Duration,
@@ -51,7 +51,7 @@ pub struct Terms {
 
 impl Terms {
     pub fn new(
-        config: Arc<Config>,
+        config: Arc<Settings>,
         platform: Arc<dyn Platform>,
         log: Option<Arc<OperationsLog>>,
     ) -> Self {

@@ -16,8 +16,8 @@ pub use self::{
 };
 use self::{member::Process, missed_writes::MissedWrites};
 use crate::{
-    config::Config,
     model::{Change, Fingerprint, MemberId, Missed, Roster, Saved, Ticket, no_instances, ticks},
+    settings::Settings,
 };
 
 /// At start it waits this many failure time-outs for members that are attached and still loading.
@@ -38,7 +38,7 @@ pub struct Duplicate {
 }
 
 pub struct Membership {
-    config: Arc<Config>,
+    config: Arc<Settings>,
     roster: Roster,
     members: Vec<Option<Member>>,
     missed: MissedWrites,
@@ -56,7 +56,7 @@ pub struct Membership {
 }
 
 impl Membership {
-    pub fn new(config: Arc<Config>, Saved { roster, mut missed }: Saved) -> Self {
+    pub fn new(config: Arc<Settings>, Saved { roster, mut missed }: Saved) -> Self {
         let records = roster.absentees();
         let records = records.map(|(_, id)| (id, missed.remove(&id).unwrap_or_default()));
         let mut membership = Self {

@@ -26,8 +26,8 @@ use super::{
     sessions::Sessions,
 };
 use crate::{
-    config::Config,
     model::{Attachment, Delivery, Fingerprinter, Now, Saved, ScriptId, SessionId},
+    settings::Settings,
 };
 
 /// Something that the runtime must do, or let go on.
@@ -58,7 +58,7 @@ pub enum Watched {
 
 pub struct Router {
     pub scripts: Scripts,
-    pub(super) config: Arc<Config>,
+    pub(super) config: Arc<Settings>,
     pub(super) fingerprinter: Fingerprinter,
     pub(super) sessions: Sessions,
     pub(super) gates: Gates,
@@ -78,7 +78,7 @@ pub struct Router {
 }
 
 impl Router {
-    pub(super) fn new(config: Arc<Config>, saved: Saved) -> Self {
+    pub(super) fn new(config: Arc<Settings>, saved: Saved) -> Self {
         let fingerprinter = Fingerprinter::new(saved.roster.hash_key);
         Self {
             scripts: Scripts::new(&config, saved.roster.epoch, fingerprinter.of(b"").bits()),

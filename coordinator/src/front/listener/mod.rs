@@ -25,7 +25,7 @@ use tokio_util::either::Either;
 use tracing::{debug, warn};
 
 pub use self::socket::{Probation, Socket};
-use crate::config::Config;
+use crate::settings::Settings;
 
 const BACKLOG: u32 = 4096;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -59,7 +59,11 @@ pub struct Listener {
 }
 
 impl Listener {
-    pub fn bind(address: SocketAddr, protocol: &Protocol, config: &Config) -> Result<Self, Error> {
+    pub fn bind(
+        address: SocketAddr,
+        protocol: &Protocol,
+        config: &Settings,
+    ) -> Result<Self, Error> {
         let bind = || {
             let socket = if address.is_ipv4() {
                 TcpSocket::new_v4()

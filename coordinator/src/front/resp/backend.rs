@@ -7,10 +7,10 @@ use redistinto_store::CacheCounters;
 
 use super::replies::{Replies, Shape};
 use crate::{
-    config::Config,
     engine::{Counters, Watched},
     model::{Command, Delivery, Fingerprinter},
     runtime::{Charge, Cluster, Node, Session},
+    settings::Settings,
 };
 
 /// The commands of a run of requests.
@@ -86,7 +86,7 @@ impl Backend {
         }
     }
 
-    pub fn config(&self) -> &Config {
+    pub fn config(&self) -> &Settings {
         &self.session.cluster.config
     }
 

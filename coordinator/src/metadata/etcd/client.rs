@@ -13,7 +13,7 @@ use tonic::{
 use tonic_prost::ProstCodec;
 
 use super::kv::{Condition, Granted, Kv, Range, Write};
-use crate::config::Config;
+use crate::settings::Settings;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -142,7 +142,7 @@ impl Kv for Client {
 }
 
 impl Client {
-    pub fn new(config: &Config) -> Result<Self, Error> {
+    pub fn new(config: &Settings) -> Result<Self, Error> {
         let tls = config.etcd_ca.as_ref().map(|path| {
             let pem = std::fs::read(path).map_err(|error| {
                 Code::Syntax.error(format!("cannot read --etcd-ca {}: {error}", path.display()))
