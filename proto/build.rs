@@ -4,11 +4,12 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 
-const FILES: [&str; 6] = [
+const FILES: [&str; 7] = [
     "redistinto/v1/common.proto",
     "redistinto/v1/values.proto",
     "redistinto/v1/scripts.proto",
     "redistinto/v1/admin.proto",
+    "redistinto/v1/maintenance.proto",
     "redistinto/link/v1/link.proto",
     "redistinto/link/v2/link.proto",
 ];
@@ -16,11 +17,17 @@ const FILES: [&str; 6] = [
 /// Messages whose JSON form is their fields. `Holder` and `Cycle` have their own.
 const AS_JSON: &str = "Error CompactReport Compaction DumpReport Dumped ClusterMap InstanceMap \
     PlacedValue InstanceList Instance Usage Retired KeyStatus LockStatus ScriptList ScriptInfo \
-    Paused DeadlockList";
+    Paused DeadlockList MemberList Member Recovered";
+
+/// The file whose messages can gain fields without breaking a program.
+const GROWING: &str = "redistinto/v1/maintenance.proto";
 
 /// Fields whose JSON form differs from their protobuf form.
 const JSON_FIELDS: [(&str, &str); 4] = [
-    ("InstanceMap.instance Instance.usage", "flatten"),
+    (
+        "InstanceMap.instance Member.instance Instance.usage",
+        "flatten",
+    ),
     (
         "PlacedValue.key PlacedValue.preview KeyStatus.key LockStatus.key",
         r#"serialize_with = "crate::json::text""#,
@@ -45,6 +52,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     for message in AS_JSON.split_whitespace() {
         let path = format!(".redistinto.v1.{message}");
         builder = builder.type_attribute(path, "#[derive(serde::Serialize)]");
+    }
+    let growing = descriptors.file.iter().filter(|it| it.name() == GROWING);
+    for message in growing.flat_map(|file| &file.message_type) {
+        let path = format!(".redistinto.v1.{}", message.name());
+        builder = builder.type_attribute(path, "#[non_exhaustive]");
     }
     for (fields, form) in JSON_FIELDS {
         for field in fields.split_whitespace() {

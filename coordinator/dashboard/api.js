@@ -6,7 +6,7 @@
  * @typedef {{name: string, state: string, entries: number, entry_size: number,
  *   replacement: string | null, draining: boolean, free_entries: number, keys: number,
  *   bytes: number, pointer: number, free_runs: number, largest_free_run: number,
- *   replacements: number, compactions: number, undumped: number}} Instance
+ *   replacements: number, compactions: number, undumped: number, set_aside?: number}} Instance
  * @typedef {{key: string, first_entry: number, entries: number, size: number, pinned: boolean,
  *   preview: string}} Placed
  * @typedef {Instance & {values: Placed[], slice_entries: number, slices: number[]}} EntryMap

@@ -26,6 +26,7 @@ function figures({ entries, entry_size: entrySize, free_entries: free, ...usage 
     counted(usage.replacements, "replacement"),
     counted(usage.compactions, "compaction"),
     [whole(usage.undumped), "to dump"],
+    ...(usage.set_aside ? [[whole(usage.set_aside), "set aside"]] : []),
   ].map(([figure, words]) => element("li", "", element("b", "", figure), ` ${words}`));
 }
 

@@ -4,7 +4,10 @@ use bytes::Bytes;
 use redistinto_proto::{
     Error,
     dial::{Connection, Leader},
-    v1::{self, Empty, admin_client::AdminClient, discovery_client::DiscoveryClient},
+    v1::{
+        self, Empty, admin_client::AdminClient, discovery_client::DiscoveryClient,
+        maintenance_client::MaintenanceClient,
+    },
 };
 use tonic::{Response, Status};
 
@@ -64,6 +67,34 @@ impl Admin {
             stub.instances(all).await
         })
         .await
+    }
+
+    /// As [`Self::instances`], with how each one's data is kept.
+    pub async fn members(&self) -> Result<v1::MemberList, Error> {
+        let attempt = async |leader: Leader| match maintenance(leader.connection.clone())
+            .members(Empty {})
+            .await
+        {
+            Err(status) if status.code() == tonic::Code::Unimplemented => {
+                let older = stub(leader.connection).instances(Empty {}).await?;
+                let mut list = v1::MemberList::default();
+                for instance in older.into_inner().instances {
+                    let mut member = v1::Member::default();
+                    member.instance = Some(instance);
+                    list.instances.push(member);
+                }
+                Ok(list)
+            }
+            list => Ok(list?.into_inner()),
+        };
+        self.client.link().repeat(attempt).await
+    }
+
+    /// Puts back the values that an instance has set aside, where their keys have none now. It has
+    /// no deadline.
+    pub async fn recover(&self, name: &str) -> Result<v1::Recovered, Error> {
+        let name = v1::InstanceName { name: name.into() };
+        changed(maintenance(self.connection().await?).recover(name).await)
     }
 
     /// Tells all about one key, without counting as a reference to it.
@@ -138,13 +169,17 @@ impl Admin {
         self.client.link().repeat(attempt).await
     }
 
-    /// A connection that has just been seen to lead, for a call that is made only once.
     async fn stub(&self) -> Result<Stub, Error> {
+        self.connection().await.map(stub)
+    }
+
+    /// A connection that has just been seen to lead, for a call that is made only once.
+    async fn connection(&self) -> Result<Connection, Error> {
         let link = self.client.link();
         link.repeat(|leader| async move {
             let mut discovery = DiscoveryClient::new(leader.connection.clone());
             discovery.identify(v1::IdentifyRequest {}).await?;
-            Ok(stub(leader.connection))
+            Ok(leader.connection)
         })
         .await
     }
@@ -161,6 +196,10 @@ impl Admin {
 
 fn stub(connection: Connection) -> Stub {
     AdminClient::new(connection).max_decoding_message_size(link::MAX_REPLY)
+}
+
+fn maintenance(connection: Connection) -> MaintenanceClient<Connection> {
+    MaintenanceClient::new(connection).max_decoding_message_size(link::MAX_REPLY)
 }
 
 fn changed<T>(outcome: Result<Response<T>, Status>) -> Result<T, Error> {

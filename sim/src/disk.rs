@@ -29,7 +29,28 @@ pub enum Fault {
     Hung,
 }
 
+/// How much a disk holds.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// In all files together.
+    pub bytes: usize,
+    /// Files and folders.
+    pub inodes: usize,
+    /// The bytes in one file.
+    pub file_size: usize,
+}
+
+impl Limits {
+    /// None that is ever met.
+    pub const NONE: Self = Self {
+        bytes: usize::MAX,
+        inodes: usize::MAX,
+        file_size: usize::MAX,
+    };
+}
+
 struct State {
+    limits: Limits,
     tree: Tree,
     rng: Rng,
     fault: Fault,
@@ -53,11 +74,15 @@ impl State {
         matches!(self.fault, Fault::Failing(percent) if self.rng.u8(..100) < percent)
     }
 
-    fn check_room(&self) -> io::Result<()> {
-        match self.fault {
-            Fault::Full => Err(Errno::NOSPC.into()),
-            _ => Ok(()),
-        }
+    /// Whether so many more bytes and inodes fit.
+    fn check_room(&self, bytes: usize, inodes: usize) -> io::Result<()> {
+        let is_limited = self.limits.bytes.min(self.limits.inodes) < usize::MAX;
+        let used = is_limited.then(|| self.tree.usage()).unwrap_or_default();
+        let fits = (bytes == 0 || used.0 + bytes <= self.limits.bytes)
+            && (inodes == 0 || used.1 + inodes <= self.limits.inodes);
+        (fits && self.fault != Fault::Full)
+            .then_some(())
+            .ok_or(Errno::NOSPC.into())
     }
 
     fn status(&self, inode: Inode) -> Status {
@@ -80,6 +105,7 @@ impl SimDisk {
     pub fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         Self(Arc::new(Mutex::new(State {
+            limits: Limits::NONE,
             tree: Tree::default(),
             syncs_as_a_whole: rng.bool(),
             rng,
@@ -99,6 +125,16 @@ impl SimDisk {
     /// The fault lasts until another is set, through kills and power cuts.
     pub fn set_fault(&self, fault: Fault) {
         self.0.lock().fault = fault;
+    }
+
+    /// What it holds already may be more.
+    pub fn set_limits(&self, limits: Limits) {
+        self.0.lock().limits = limits;
+    }
+
+    /// The bytes and inodes that are taken.
+    pub fn usage(&self) -> (usize, usize) {
+        self.0.lock().tree.usage()
     }
 
     /// Kills the process that uses the disk. What it wrote stays, synced or not.
@@ -173,9 +209,10 @@ impl FileSystem for Process {
         Ok(state.status(state.tree.find(path)?))
     }
 
-    fn list(&self, folder: &Path, visit: &mut dyn FnMut(&[u8])) -> io::Result<()> {
+    fn list(&self, folder: &Path, kind: Kind, visit: &mut dyn FnMut(&[u8])) -> io::Result<()> {
         let state = &mut *self.begin()?;
-        let mut names = (state.tree).files_in(state.tree.as_folder(state.tree.find(folder)?)?);
+        let folder = state.tree.as_folder(state.tree.find(folder)?)?;
+        let mut names = state.tree.names_in(folder, kind == Kind::File);
         state.rng.shuffle(&mut names);
         names.iter().for_each(|name| visit(name));
         Ok(())
@@ -187,7 +224,7 @@ impl FileSystem for Process {
             return Err(Errno::EXIST.into());
         }
         let place = state.tree.place(path)?;
-        state.check_room()?;
+        state.check_room(0, 1)?;
         state.tree.create(place, None);
         Ok(())
     }
@@ -203,7 +240,7 @@ impl FileSystem for Process {
             }
             (Err(_), _) => {
                 let place = state.tree.place(path)?;
-                state.check_room()?;
+                state.check_room(0, 1)?;
                 state.tree.create(place, Some(Content::default()))
             }
         };
@@ -241,8 +278,8 @@ impl FileSystem for Process {
         Ok(())
     }
 
-    fn syncs_as_a_whole(&self) -> bool {
-        self.disk.0.lock().syncs_as_a_whole
+    fn size_limit(&self) -> u64 {
+        self.disk.0.lock().limits.file_size as u64
     }
 }
 
@@ -256,8 +293,12 @@ struct Handle {
 impl Handle {
     fn edit(&self, edit: Edit) -> io::Result<()> {
         let mut state = self.process.begin()?;
-        if matches!(edit, Edit::Write(..)) {
-            state.check_room()?;
+        if let Edit::Write(offset, bytes) = &edit {
+            let (end, size) = (offset + bytes.len(), state.status(self.inode).size);
+            if end > state.limits.file_size {
+                return Err(Errno::FBIG.into());
+            }
+            state.check_room(end.saturating_sub(size as usize), 0)?;
         }
         state.tree.file(self.inode)?.edit(edit);
         Ok(())
@@ -303,14 +344,17 @@ impl File for Handle {
         (!fails).then_some(()).ok_or(Errno::IO.into())
     }
 
-    fn sync_file_system(&self) -> io::Result<()> {
+    fn sync_file_system(&self) -> io::Result<bool> {
         let state = &mut *self.process.count_operation()?;
+        if !state.syncs_as_a_whole {
+            return Ok(false);
+        }
         if state.fails() {
             (state.tree.files.values_mut()).for_each(|file| file.fail_sync(&mut state.rng));
             return Err(Errno::IO.into());
         }
         state.tree.sync_all();
-        Ok(())
+        Ok(true)
     }
 
     /// A shared lock is only ever tried, to see if there is an exclusive one, so it is not kept.

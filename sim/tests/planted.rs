@@ -9,7 +9,7 @@ const PATIENCE: &str = "20000";
 #[rustfmt::skip]
 const PLANTED: &[[&str; 4]] = &[
     ["a file is not synced", "instance/src/persistence/mount/commit.rs",
-        "self.paths.disk.sync(&*file, &path)?;", ""],
+        "self.paths.disk.sync_file(path)\n", "Ok(())\n"],
     ["a folder is not synced", "instance/src/persistence/mount/commit.rs",
         "self.paths.disk.sync_folder(&self.paths.root)?;", ""],
     ["a tick overtakes a request", "instance/src/engine/inbox.rs",

@@ -136,6 +136,11 @@ pub enum AdminCommand {
         /// The instance
         name: String,
     },
+    /// Put back the values that an instance has set aside
+    Recover {
+        /// The instance
+        name: String,
+    },
     /// List the scripts that run or ended recently
     Scripts,
     /// Stop scripts between statements

@@ -6,7 +6,7 @@ use redistinto_client::{Admin, Client, v1};
 
 use crate::{
     cli::AdminCommand,
-    failure::Failure,
+    failure::{Failure, REFUSED},
     output::Output,
     view::{self, instances, locks, words::progress_bar},
 };
@@ -18,7 +18,8 @@ pub async fn admin(client: &Client, command: AdminCommand, output: Output) -> Re
     let admin = client.admin();
     match command {
         Map { limit } => output.show(&map(client, limit, output).await?, view::map::describe),
-        Instances => output.show(&admin.instances().await?, instances::list),
+        Instances => output.show(&admin.members().await?, instances::list),
+        Recover { name } => recover(&admin, &name, output).await,
         Compact => output.show(&admin.compact().await?, instances::compacted),
         Dump => output.show(&dump(&admin).await?, instances::dumped),
         Drain { name } => output.show(&admin.drain(&name).await?, instances::drained),
@@ -39,6 +40,18 @@ pub async fn admin(client: &Client, command: AdminCommand, output: Output) -> Re
             };
             output.show(&found, |found| locks::deadlocks(found, &scripts))
         }
+    }
+}
+
+async fn recover(admin: &Admin, name: &str, output: Output) -> Result<(), Failure> {
+    let report = admin.recover(name).await?;
+    output.show(&report, instances::recovered)?;
+    match report
+        .cause
+        .map(|cause| Failure::from(redistinto_proto::Error::from(cause)))
+    {
+        Some(failure) if output.json => Err(failure.exiting(REFUSED).already_shown()),
+        failure => failure.map_or(Ok(()), |failure| Err(failure.exiting(REFUSED))),
     }
 }
 

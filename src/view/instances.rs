@@ -9,11 +9,12 @@ use super::words::{count, name, number, table};
 pub const NONE: &str = "No instance has joined. Start one with `redistinto instance`.";
 const NONE_UP: &str = "No instance is up.";
 
-pub fn list(list: &v1::InstanceList) -> String {
+pub fn list(list: &v1::MemberList) -> String {
     if list.instances.is_empty() {
         return NONE.into();
     }
-    let row = |instance: &v1::Instance| {
+    let row = |member: &v1::Member| {
+        let instance = &member.instance.clone().unwrap_or_default();
         let usage = instance.usage.unwrap_or_default();
         [
             name(&instance.name).into(),
@@ -28,6 +29,7 @@ pub fn list(list: &v1::InstanceList) -> String {
             ),
             number(usage.replacements),
             number(usage.compactions),
+            number(member.set_aside),
         ]
     };
     let header = [
@@ -39,6 +41,7 @@ pub fn list(list: &v1::InstanceList) -> String {
         "FREE ENTRIES",
         "REPLACED",
         "COMPACTIONS",
+        "SET ASIDE",
     ];
     table(header, list.instances.iter().map(row))
 }
@@ -85,6 +88,21 @@ pub fn drained(retired: &v1::Retired) -> String {
 pub fn forgotten(retired: &v1::Retired) -> String {
     let keys = count(retired.keys, "key");
     format!("Forgot {} and its {keys}.", name(&retired.name))
+}
+
+pub fn recovered(report: &v1::Recovered) -> String {
+    let recovered = count(report.recovered, "value");
+    let mut text = format!("Put back {recovered} from {}.", name(&report.name));
+    if report.outdated > 0 {
+        text += &format!(
+            "\nPassed over {}: expired, or written again since. They are kept in .redistinto/outdated.",
+            number(report.outdated)
+        );
+    }
+    if report.left > 0 {
+        text += &format!("\nStill set aside: {}.", number(report.left));
+    }
+    text
 }
 
 fn lines<T>(instances: &[T], line: impl Fn(&T) -> String) -> String {

@@ -189,5 +189,8 @@ fn the_coordinators_folder_is_refused_as_a_mount_point() {
     cluster
         .run("instance --name a --mount data")
         .failed(1, &["busy", "--data-dir"]);
-    assert_eq!(names(&cluster.sandbox.path("data")), ["cluster.json"]);
+    assert_eq!(
+        names(&cluster.sandbox.path("data")),
+        ["cluster.json", "cluster.new"]
+    );
 }

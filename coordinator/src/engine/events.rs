@@ -105,6 +105,7 @@ impl Engine {
                 router.links.set_loaded(member, loaded);
                 self.recovery.begin(router, member);
             }
+            Kind::Storage(storage) => router.membership.set_storage(member, storage),
             Kind::NeedsCompaction(_) => self.compaction.is_needed_by(router, member),
             Kind::Compacted(part) => self.compaction.leave(router, member, Some(part)),
             Kind::Stopping(_) => {

@@ -104,10 +104,21 @@ impl Folder {
 
     fn replace(&self, path: &Path, bytes: &[u8]) -> io::Result<()> {
         let fresh = path.with_extension("new");
-        let mut file = private().truncate(true).open(&fresh)?;
-        file.write_all(bytes)?;
-        file.sync_all()?;
-        fs::rename(fresh, path)?;
+        let write = || {
+            let mut file = private().open(&fresh)?;
+            file.write_all(bytes)?;
+            file.set_len(bytes.len() as u64)?;
+            file.sync_all()
+        };
+        // An earlier exchange that is not durable would have this write over the one that counts.
+        self.handle.sync_all()?;
+        write()?;
+        // The old file stays, and is written over next time. So a full disk can be started from.
+        if exchange(&fresh, path).is_err() {
+            fs::rename(&fresh, path)?;
+            self.handle.sync_all()?;
+            let _ = write();
+        }
         self.handle.sync_all()
     }
 
@@ -133,6 +144,11 @@ impl Metadata for Folder {
         let saving = tokio::task::spawn_blocking(move || folder.save_now(&change));
         (saving.await).map_err(|error| Code::Internal.error(error.to_string()))?
     }
+}
+
+fn exchange(a: &Path, b: &Path) -> io::Result<()> {
+    use rustix::fs::{CWD, RenameFlags, renameat_with};
+    Ok(renameat_with(CWD, a, CWD, b, RenameFlags::EXCHANGE)?)
 }
 
 fn private() -> OpenOptions {

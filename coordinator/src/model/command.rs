@@ -20,6 +20,8 @@ pub struct Command<'a> {
     /// Whether the session is told when the key that it reads next changes.
     pub track: bool,
     pub bypass_cache: bool,
+    /// Whether it fails if it would replace a value.
+    pub sparing: bool,
 }
 
 impl Fingerprinter {
@@ -33,6 +35,7 @@ impl Fingerprinter {
             relative: false,
             track: false,
             bypass_cache: false,
+            sparing: false,
         }
     }
 }

@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use prost::Message;
 use redistinto_proto::{
-    Code, Error, v1,
-    wire::{Action, Answer},
+    Code, Error,
+    link::v2::{Call, call},
+    v1,
+    wire::{Action, Answer, Instruction, Op},
 };
 
 use super::{cluster::Cluster, session::Session};
@@ -130,6 +132,19 @@ impl Cluster {
         v1::Paused { paused }
     }
 
+    pub(super) async fn call<M: Message + Default>(
+        self: &Arc<Self>,
+        instance: &str,
+        call: call::Kind,
+    ) -> Result<M, Error> {
+        let (mut session, call) = (
+            Session::open(self),
+            Call { kind: Some(call) }.encode_to_vec(),
+        );
+        (self.turn()).ask(session.id, instance, &Instruction::Call(&call));
+        session.answer().await.and_then(decode)
+    }
+
     /// Asks instances all at once for an answer that is an encoded message.
     async fn ask_each<M: Message + Default>(
         self: &Arc<Self>,
@@ -138,7 +153,8 @@ impl Cluster {
     ) -> Vec<Result<M, Error>> {
         let mut session = Session::open(self);
         for instance in instances {
-            self.turn().ask(session.id, &instance.name, action);
+            let question = Instruction::Op(Op::new(b"", action));
+            self.turn().ask(session.id, &instance.name, &question);
         }
         let mut messages = Vec::new();
         for _ in instances {

@@ -6,6 +6,7 @@ mod cluster;
 mod leadership;
 mod link;
 mod operations_log;
+mod recover;
 mod runner;
 mod session;
 mod wakers;

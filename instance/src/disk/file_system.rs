@@ -36,15 +36,15 @@ pub enum Access {
 pub trait FileSystem: Send + Sync {
     /// Does not follow a link.
     fn status(&self, path: &Path) -> io::Result<Status>;
-    /// Visits the names of the plain files in `folder`, in any order.
-    fn list(&self, folder: &Path, visit: &mut dyn FnMut(&[u8])) -> io::Result<()>;
+    /// Visits the names of all of one kind in `folder`, in any order.
+    fn list(&self, folder: &Path, kind: Kind, visit: &mut dyn FnMut(&[u8])) -> io::Result<()>;
     fn create_folder(&self, path: &Path) -> io::Result<()>;
     fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn hard_link(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn remove(&self, path: &Path) -> io::Result<()>;
-    /// Whether [`File::sync_file_system`] works here.
-    fn syncs_as_a_whole(&self) -> bool;
+    /// The most bytes that a file may have.
+    fn size_limit(&self) -> u64;
 }
 
 /// An open file or folder.
@@ -56,8 +56,9 @@ pub trait File: Send {
     fn set_size(&self, size: u64) -> io::Result<()>;
     fn set_modified(&self, micros: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
-    /// Syncs all on its file system, and reports write errors since it was opened.
-    fn sync_file_system(&self) -> io::Result<()>;
+    /// Syncs all on its file system, and reports write errors since it was opened. False where that
+    /// cannot be relied on, and at best makes each file's own sync quick.
+    fn sync_file_system(&self) -> io::Result<bool>;
     /// Locks it until it is closed. False if another holds a lock that is in the way.
     fn try_lock(&self, exclusive: bool) -> io::Result<bool>;
 }

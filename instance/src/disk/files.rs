@@ -27,6 +27,12 @@ pub(crate) fn failed<'a>(action: &'a str, path: &'a Path) -> impl FnOnce(io::Err
     move |cause| Code::DiskError.error(format!("cannot {action} {}: {cause}", show(path)))
 }
 
+/// Whether the cause of an error from [`failed`] is a want of blocks, inodes or quota.
+pub(crate) fn lacks_room(error: &Error) -> bool {
+    let is_cause = |cause: Errno| error.message.ends_with(&io::Error::from(cause).to_string());
+    is_cause(Errno::NOSPC) || is_cause(Errno::DQUOT)
+}
+
 /// Passes over any error but a fault of the device.
 fn device_fault(outcome: io::Result<()>) -> io::Result<()> {
     match outcome {
@@ -61,8 +67,8 @@ impl Disk {
         outcome
     }
 
-    pub(crate) fn syncs_as_a_whole(&self) -> bool {
-        self.file_system.syncs_as_a_whole()
+    pub(crate) fn size_limit(&self) -> u64 {
+        self.file_system.size_limit()
     }
 
     pub(crate) fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>> {
@@ -214,19 +220,24 @@ impl Disk {
         self.counted(self.open(path, access)?.sync())
     }
 
+    /// The plain files in a folder.
     pub(crate) fn list(&self, folder: &Path) -> Result<Listing, Error> {
+        self.list_kind(folder, Kind::File)
+    }
+
+    pub(crate) fn list_kind(&self, folder: &Path, kind: Kind) -> Result<Listing, Error> {
         let (mut bytes, mut names) = (Vec::new(), Vec::new());
         let mut visit = |name: &[u8]| {
             bytes.extend_from_slice(self.counted(name));
             names.push((bytes.len() - name.len(), bytes.len()));
         };
-        (self.file_system.list(folder, &mut visit)).map_err(failed("list", folder))?;
+        (self.file_system.list(folder, kind, &mut visit)).map_err(failed("list", folder))?;
         names.sort_unstable_by_key(|&(start, end)| &bytes[start..end]);
         Ok(Listing { bytes, names })
     }
 }
 
-/// The names of the plain files in a folder, in byte order. They share one buffer, because a
+/// Names in a folder, in byte order. They share one buffer, because a
 /// million small allocations would stay resident long after a reload.
 pub(crate) struct Listing {
     bytes: Vec<u8>,

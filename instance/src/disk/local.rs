@@ -14,21 +14,41 @@ use std::{
 use rustix::{
     fs::{FlockOperation, OFlags, flock},
     io::Errno,
+    process::{Resource, getrlimit},
 };
 
 use super::file_system::{Access, File, FileSystem, Kind, Status};
 
 pub struct Local;
 
+fn kind_of(kind: fs::FileType) -> Kind {
+    match kind {
+        _ if kind.is_file() => Kind::File,
+        _ if kind.is_dir() => Kind::Folder,
+        _ => Kind::Other,
+    }
+}
+
+/// Whether `syncfs` is known to write all out and to report errors: on local file systems, from
+/// Linux 5.8 on. On FUSE it does nothing, and on an overlay it misses errors.
+#[cfg(target_os = "linux")]
+fn trusts_syncfs(file: &fs::File) -> bool {
+    /// ext2 to ext4, XFS, Btrfs, F2FS and tmpfs, as statfs(2) numbers them.
+    const LOCAL: [u32; 5] = [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994];
+    let system = rustix::system::uname();
+    let release = system.release().to_string_lossy();
+    let numbers = release
+        .split(['.', '-'])
+        .map_while(|n| n.parse::<u32>().ok());
+    numbers.ge([5, 8])
+        && rustix::fs::fstatfs(file).is_ok_and(|found| LOCAL.contains(&(found.f_type as u32)))
+}
+
 fn status(found: fs::Metadata) -> Status {
     let modified = found.modified().ok();
     let modified = modified.and_then(|time| time.duration_since(UNIX_EPOCH).ok());
     Status {
-        kind: match found.file_type() {
-            kind if kind.is_file() => Kind::File,
-            kind if kind.is_dir() => Kind::Folder,
-            _ => Kind::Other,
-        },
+        kind: kind_of(found.file_type()),
         size: found.len(),
         identity: (found.dev(), found.ino()),
         modified: modified.map_or(0, |since| since.as_micros() as u64),
@@ -40,10 +60,10 @@ impl FileSystem for Local {
         fs::symlink_metadata(path).map(status)
     }
 
-    fn list(&self, folder: &Path, visit: &mut dyn FnMut(&[u8])) -> io::Result<()> {
+    fn list(&self, folder: &Path, kind: Kind, visit: &mut dyn FnMut(&[u8])) -> io::Result<()> {
         for item in fs::read_dir(folder)? {
             let item = item?;
-            if item.file_type()?.is_file() {
+            if kind_of(item.file_type()?) == kind {
                 visit(item.file_name().as_bytes());
             }
         }
@@ -84,8 +104,8 @@ impl FileSystem for Local {
         fs::remove_file(path)
     }
 
-    fn syncs_as_a_whole(&self) -> bool {
-        cfg!(target_os = "linux")
+    fn size_limit(&self) -> u64 {
+        getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX)
     }
 }
 
@@ -118,11 +138,14 @@ impl File for LocalFile {
         self.0.sync_all()
     }
 
-    fn sync_file_system(&self) -> io::Result<()> {
+    fn sync_file_system(&self) -> io::Result<bool> {
         #[cfg(target_os = "linux")]
-        return Ok(rustix::fs::syncfs(&self.0)?);
+        return match rustix::fs::syncfs(&self.0) {
+            Err(Errno::NOSYS | Errno::PERM) => Ok(false),
+            synced => Ok(synced.map(|()| trusts_syncfs(&self.0))?),
+        };
         #[cfg(not(target_os = "linux"))]
-        Err(io::ErrorKind::Unsupported.into())
+        Ok(false)
     }
 
     fn try_lock(&self, exclusive: bool) -> io::Result<bool> {

@@ -4,7 +4,7 @@ mod file_system;
 mod files;
 mod local;
 
-pub(crate) use self::files::{failed, show};
+pub(crate) use self::files::{Listing, failed, lacks_room, show};
 pub use self::{
     file_system::{Access, File, FileSystem, Kind, Status},
     files::Disk,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use redistinto_proto::{v1, wire::Time};
+use redistinto_proto::{link::v2::Storage, v1, wire::Time};
 use redistinto_store::{Cause, Cursor, Key, Lease, Slot, Store, Timestamp};
 
 use super::{clock::ClusterClock, outbox::Outbox};
@@ -16,6 +16,7 @@ pub(super) struct Dataset {
     pub(super) files: KeyFiles,
     pub(super) clock: ClusterClock,
     pub(super) max_value_size: u64,
+    pub(super) set_aside: u64,
 }
 
 impl Dataset {
@@ -68,6 +69,12 @@ impl Dataset {
             expirations: usage.expirations,
             compactions: usage.compactions,
             undumped: u64::from(usage.changed) + self.files.backlog() as u64,
+        }
+    }
+
+    pub(super) fn storage(&self) -> Storage {
+        Storage {
+            set_aside: self.set_aside,
         }
     }
 

@@ -230,6 +230,9 @@ impl Engine {
             },
             (done, Some(data)) => {
                 data.files.set_disk_state(self.disk.state());
+                if let Done::SetAside(_, count) | Done::Called(_, count) = done {
+                    data.set_aside = count;
+                }
                 data.files.absorb(&mut data.store, done);
             }
             (_, None) => {}
@@ -328,7 +331,16 @@ impl Engine {
         }
     }
 
-    fn install(&mut self, Loaded { store, version }: Loaded, terms: Terms, now: Duration) {
+    fn install(
+        &mut self,
+        Loaded {
+            store,
+            version,
+            set_aside,
+        }: Loaded,
+        terms: Terms,
+        now: Duration,
+    ) {
         let mode = self.config.dump_mode_for(terms.geometry.entries);
         self.loaded_version = self.loaded_version.max(version);
         self.data = Some(Dataset {
@@ -336,6 +348,7 @@ impl Engine {
             files: KeyFiles::new(mode, self.config.dump_interval, self.sent_version, now),
             clock: ClusterClock::new(terms.time, terms.arrived),
             max_value_size: terms.max_value_size,
+            set_aside,
         });
     }
 
@@ -362,7 +375,7 @@ impl Engine {
                 "{} dumped: {} files written, {} removed",
                 self.config.name, tally.written, tally.removed
             ),
-            Ok(Outcome::Number(_)) => {}
+            Ok(_) => {}
             Err(failure) if self.is_stopping() => self.fail(failure),
             Err(failure) => return Err(Code::Unreachable.error(failure.message)),
         }

@@ -127,6 +127,10 @@ fn answer_of(outcome: Result<Outcome, Error>) -> Answer {
                 ..wire::Value::default()
             })
         }
+        Ok(Outcome::Message(data)) => Answer::Value(wire::Value {
+            data,
+            ..wire::Value::default()
+        }),
         Err(error) => error.into(),
     }
 }

@@ -3,9 +3,10 @@
 use std::{mem, time::Duration};
 
 use bytes::Bytes;
+use prost::Message;
 use redistinto_proto::{
     Error,
-    link::v2::{Loaded, from_instance::Kind},
+    link::v2::{Call, Loaded, Storage, from_instance::Kind},
     v1,
     wire::{Effect, Instruction, Instructions},
 };
@@ -17,7 +18,7 @@ use super::{
     inbox::{Inbox, Order},
     operations::{Operator, Step},
     outbox::Outbox,
-    terms::Terms,
+    terms::{Terms, out_of_turn},
 };
 use crate::persistence::{Outcome, Ticket};
 
@@ -52,6 +53,7 @@ pub(super) struct Session {
     lease_end: Duration,
     /// The figures that were last sent, and when progress was last looked at.
     reported: v1::Usage,
+    storage: Storage,
     progress_at: Duration,
 }
 
@@ -68,6 +70,7 @@ impl Session {
             published: false,
             lease_end: hello_sent + terms.failure_timeout,
             reported: v1::Usage::default(),
+            storage: Storage::default(),
             progress_at: terms.arrived,
         }
     }
@@ -92,6 +95,13 @@ impl Session {
             version: version.max(data.files.version()),
             headroom_entries: data.store.headroom().into(),
         }));
+        self.report_storage(data);
+    }
+
+    fn report_storage(&mut self, data: &Dataset) {
+        if mem::replace(&mut self.storage, data.storage()) != self.storage {
+            self.outbox.send(Kind::Storage(self.storage));
+        }
     }
 
     /// Takes the echo of a beat that was `sent` then.
@@ -165,7 +175,7 @@ impl Session {
                 && let Some(instruction) = instructions.next()
             {
                 let (instruction, mut key) = (instruction?, no_key);
-                if let Instruction::Op(op) = instruction {
+                if let Instruction::Op(op) | Instruction::Sparing(op) = instruction {
                     key = data.store.key(op.key);
                     hashes[keys] = key.hash();
                     keys += 1;
@@ -211,8 +221,11 @@ impl Session {
     ) -> Step {
         let outbox = &mut self.outbox;
         match instruction {
-            Instruction::Op(op) => match data.files.refusal() {
-                None => return self.operator.run(data, key, op.action, outbox),
+            Instruction::Op(op) | Instruction::Sparing(op) => match data.files.refusal() {
+                None => {
+                    self.operator.sparing = matches!(instruction, Instruction::Sparing(_));
+                    return self.operator.run(data, key, op.action, outbox);
+                }
                 Some(error) => outbox.answer(&error.into(), Effect::default()),
             },
             Instruction::Time(time) => data.set_time(time, arrived, outbox),
@@ -220,6 +233,10 @@ impl Session {
                 let slot = data.find(data.store.key(key), outbox);
                 outbox.request(|ticket| data.files.unlink(&mut data.store, key, slot, ticket));
             }
+            Instruction::Call(call) => outbox.request(|ticket| {
+                let call = Call::decode(call).ok().and_then(|call| call.kind);
+                data.files.call(call.ok_or_else(out_of_turn)?, ticket)
+            }),
             Instruction::Publish => self.published = true,
         }
         Step::Done
@@ -233,7 +250,9 @@ impl Session {
             self.wait = Wait::Nothing;
         }
         let compaction = match Instructions::new(&write).next() {
-            Some(Ok(Instruction::Op(op))) => self.operator.run_in_round(data, op, &mut self.outbox),
+            Some(Ok(Instruction::Op(op) | Instruction::Sparing(op))) => {
+                self.operator.run_in_round(data, op, &mut self.outbox)
+            }
             _ => {
                 data.expire_all(&mut self.outbox);
                 data.store.compact()
@@ -256,6 +275,7 @@ impl Session {
         ticket: Ticket,
         outcome: Result<Outcome, Error>,
     ) {
+        self.report_storage(data);
         if ticket != Ticket::OWN {
             return self.outbox.late(ticket, outcome);
         }

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use redistinto_proto::{Code, Error};
+use bytes::Bytes;
+use redistinto_proto::{Code, Error, link::v2::call};
 use redistinto_store::{Geometry, Policy, SetupError, Store, Timestamp};
 
 use super::batch::Batch;
@@ -20,6 +21,7 @@ pub enum Job {
     Version(Box<[u8]>),
     /// Move all files aside, for this reason.
     SetAside(String),
+    Call(call::Kind),
 }
 
 impl Job {
@@ -46,6 +48,7 @@ pub struct Loaded {
     pub(crate) store: Store,
     /// The highest among the files.
     pub(crate) version: u64,
+    pub(crate) set_aside: u64,
 }
 
 /// What came of a [`Job`].
@@ -59,7 +62,10 @@ pub enum Done {
         started_over: bool,
     },
     Version(Result<Option<u64>, Error>),
-    SetAside(Result<(), Error>),
+    /// With how many values are set aside now.
+    SetAside(Result<(), Error>, u64),
+    /// An encoded message, and the same count.
+    Called(Result<Vec<u8>, Error>, u64),
 }
 
 /// Names a request that waits for the disk.
@@ -79,10 +85,11 @@ pub(crate) struct Tally {
 }
 
 /// How such a request went well.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum Outcome {
     Number(i64),
     Dumped(Tally),
+    Message(Bytes),
 }
 
 pub(crate) fn setup_error(error: SetupError) -> Error {

@@ -3,7 +3,7 @@
 
 use std::{mem, time::Duration};
 
-use redistinto_proto::{Code, Error, wire::UNDUMPED};
+use redistinto_proto::{Code, Error, link::v2::call, wire::UNDUMPED};
 use redistinto_store::{Cursor, LARGE_STORE_ENTRIES, Slot, Store};
 use tracing::{debug, error, info};
 
@@ -224,6 +224,13 @@ impl KeyFiles {
         Ok(None)
     }
 
+    /// Has the mount point answer a call.
+    pub(crate) fn call(&mut self, call: call::Kind, ticket: Ticket) -> Request {
+        self.admit(DiskState::Moving)?;
+        self.flights.send(Job::Call(call), ticket, false);
+        Ok(None)
+    }
+
     /// Removes the files of all values that are gone.
     pub(crate) fn settle(&mut self, ticket: Ticket) -> Request {
         let clears = |batch: &Batch| batch.changes().any(|change| change.clears);
@@ -309,7 +316,11 @@ impl KeyFiles {
             Done::Version(found) => found.map(|version| {
                 version.map_or(UNDUMPED, |micros| micros.min(UNDUMPED as u64 - 1) as i64)
             }),
-            Done::SetAside(outcome) => {
+            Done::Called(answer, _) => {
+                let tickets = flight.waiters.iter().map(|waiter| waiter.ticket);
+                return self.finish(tickets, answer.map(|it| Outcome::Message(it.into())));
+            }
+            Done::SetAside(outcome, _) => {
                 self.setting_aside = false;
                 match outcome {
                     Ok(()) => empty(store),
@@ -385,7 +396,8 @@ impl KeyFiles {
         else {
             return false;
         };
-        self.finish(ended.tickets, ended.outcome.map(|_| Outcome::Number(0)));
+        let outcome = ended.outcome().map(|_| Outcome::Number(0));
+        self.finish(ended.tickets, outcome);
         true
     }
 
@@ -408,7 +420,8 @@ impl KeyFiles {
             self.report_progress(store, now);
             return false;
         };
-        match &ended.outcome {
+        let outcome = ended.outcome();
+        match &outcome {
             Ok(Tally {
                 written: 0,
                 removed: 0,
@@ -421,9 +434,9 @@ impl KeyFiles {
                 failure.message
             ),
         }
-        (self.last_dump, self.last_failed) = (now, ended.outcome.is_err());
+        (self.last_dump, self.last_failed) = (now, outcome.is_err());
         self.hurried &= !self.next_dump.is_empty();
-        self.finish(ended.tickets, ended.outcome.map(Outcome::Dumped));
+        self.finish(ended.tickets, outcome.map(Outcome::Dumped));
         true
     }
 
@@ -437,7 +450,7 @@ impl KeyFiles {
     }
 
     fn report_progress(&mut self, store: &Store, now: Duration) {
-        if let Some(Ok(Tally { written, removed })) = self.dump.as_ref().map(|dump| &dump.outcome)
+        if let Some(Ok(Tally { written, removed })) = self.dump.as_ref().map(Pass::outcome)
             && now >= self.last_report + PROGRESS_INTERVAL
             && self.disk == DiskState::Moving
         {

@@ -10,6 +10,7 @@ use super::{
     flights::{Flight, Flights, Purpose},
     job::{Tally, Ticket},
 };
+use crate::disk::lacks_room;
 
 /// A slice is small enough for operations not to notice its copying, and large enough to share a sync.
 const SLICE_FILES: usize = 512;
@@ -75,7 +76,9 @@ pub(super) struct Pass {
     purpose: Purpose,
     phase: Phase,
     pub(super) tickets: Vec<Ticket>,
-    pub(super) outcome: Result<Tally, Error>,
+    tally: Tally,
+    failure: Option<Error>,
+    is_second_round: bool,
 }
 
 impl Pass {
@@ -87,7 +90,9 @@ impl Pass {
                 _ => Phase::Changed(Cursor::default()),
             },
             tickets,
-            outcome: Ok(Tally::default()),
+            tally: Tally::default(),
+            failure: None,
+            is_second_round: false,
         }
     }
 
@@ -106,7 +111,9 @@ impl Pass {
         background: bool,
     ) -> bool {
         loop {
-            if let Phase::Copied(end) = self.phase {
+            if let Phase::Copied(end) = self.phase
+                && (flights.returned() < end || !self.goes_round_again())
+            {
                 return flights.returned() >= end;
             }
             if flights.count(self.purpose) >= SLICES_IN_FLIGHT {
@@ -121,6 +128,21 @@ impl Pass {
                 }));
             }
         }
+    }
+
+    /// The files that a dump removed or shrank may have made room for those that it met earlier.
+    fn goes_round_again(&mut self) -> bool {
+        let lacked_room = self.failure.as_ref().is_some_and(lacks_room);
+        let again = lacked_room && self.purpose == Purpose::Dump && !self.is_second_round;
+        if again {
+            (self.failure, self.is_second_round) = (None, true);
+            self.start_over();
+        }
+        again
+    }
+
+    pub(super) fn outcome(&self) -> Result<Tally, Error> {
+        self.failure.clone().map_or(Ok(self.tally), Err)
     }
 
     /// Copies the next changes. False if they are the last.
@@ -156,13 +178,13 @@ impl Pass {
             return;
         }
         for (change, outcome) in flight.batch.changes().zip(outcomes) {
-            match (&mut self.outcome, outcome) {
-                (Ok(tally), Ok(())) if flight.purpose == self.purpose => match change.value {
-                    Some(_) => tally.written += 1,
-                    None => tally.removed += 1,
+            match outcome {
+                Ok(()) if flight.purpose == self.purpose => match change.value {
+                    Some(_) => self.tally.written += 1,
+                    None => self.tally.removed += 1,
                 },
-                (Ok(_), Err(failure)) if self.purpose == Purpose::Dump || change.clears => {
-                    self.outcome = Err(failure.clone());
+                Err(failure) if self.purpose == Purpose::Dump || change.clears => {
+                    self.failure.get_or_insert_with(|| failure.clone());
                 }
                 _ => {}
             }

@@ -143,8 +143,10 @@ fn create(name: &str, group: Option<u32>) -> Result<File, Error> {
         Err(Errno::EXIST) => return Err(in_use(name, "another instance")),
         Err(cause) => return Err(failed("create", name)(cause)),
     };
-    flock(&file, FlockOperation::NonBlockingLockExclusive)
-        .map_err(|_| in_use(name, "another instance"))?;
+    flock(&file, FlockOperation::NonBlockingLockExclusive).map_err(|cause| match cause {
+        Errno::WOULDBLOCK => in_use(name, "another instance"),
+        _ => failed("lock", name)(cause),
+    })?;
     if group.is_some()
         && let Err(cause) =
             fchown(&file, None, group).and_then(|()| Ok(fchmod(&file, private | Mode::RGRP)?))

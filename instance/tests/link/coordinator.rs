@@ -194,6 +194,7 @@ impl Attachment {
                 return event;
             }
             let answers = match self.receive().await {
+                from_instance::Kind::Storage(_) => continue,
                 from_instance::Kind::Answers(answers) => answers,
                 from_instance::Kind::NeedsCompaction(_) => return Event::NeedsCompaction,
                 from_instance::Kind::Compacted(report) => {

@@ -10,6 +10,8 @@ use crate::Error;
 const TIME: u8 = 128;
 const UNLINK: u8 = 129;
 const PUBLISH: u8 = 130;
+const SPARING: u8 = 131;
+const CALL: u8 = 132;
 
 /// A point in the cluster's order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,6 +37,10 @@ pub enum Instruction<'a> {
     /// Every value in the store is current, so local readers may use them for as long as this
     /// attachment's lease lasts. It has no answer.
     Publish,
+    /// An operation that fails with `no_space` if it would replace a value.
+    Sparing(Op<'a>),
+    /// An encoded [`Call`](crate::link::v2::Call). It is deferred if it needs the disk.
+    Call(&'a [u8]),
 }
 
 impl<'a> Instruction<'a> {
@@ -54,6 +60,11 @@ impl<'a> Instruction<'a> {
             }
             Self::Unlink(key) => open(key, UNLINK),
             Self::Publish => open(b"", PUBLISH),
+            Self::Sparing(op) => {
+                open(b"", SPARING);
+                op.pack(out);
+            }
+            Self::Call(call) => open(call, CALL),
         }
     }
 
@@ -67,6 +78,8 @@ impl<'a> Instruction<'a> {
             }),
             UNLINK => Self::Unlink(key),
             PUBLISH => Self::Publish,
+            SPARING => Self::Sparing(Op::unpack_rest(input.bytes()?, input.byte()?, input)?),
+            CALL => Self::Call(key),
             tag => Self::Op(Op::unpack_rest(key, tag, input)?),
         })
     }

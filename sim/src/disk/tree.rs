@@ -79,9 +79,17 @@ impl Tree {
         self.visible.get(place).copied()
     }
 
-    pub(super) fn files_in(&self, folder: Inode) -> Vec<Vec<u8>> {
+    /// The bytes and inodes that have names.
+    pub(super) fn usage(&self) -> (usize, usize) {
+        let files = self.visible.values().filter_map(|it| self.files.get(it));
+        let bytes = files.map(|file| file.visible.bytes.len()).sum();
+        (bytes, self.visible.len())
+    }
+
+    /// Those of the `files`, or else of the folders.
+    pub(super) fn names_in(&self, folder: Inode, files: bool) -> Vec<Vec<u8>> {
         (self.visible.range((folder, vec![])..(folder + 1, vec![])))
-            .filter(|(_, inode)| self.files.contains_key(inode))
+            .filter(|(_, inode)| self.files.contains_key(inode) == files)
             .map(|((_, name), _)| name.clone())
             .collect()
     }

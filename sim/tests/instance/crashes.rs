@@ -16,7 +16,7 @@ use redistinto_proto::{
     wire::{Action, Answer, Expiry, Instruction, SetOptions, UNDUMPED, Value},
 };
 use redistinto_sim::{
-    disk::{Fault, SimDisk},
+    disk::{Fault, Limits, SimDisk},
     instance::config,
 };
 
@@ -113,7 +113,21 @@ impl Run {
             log: vec![],
         };
         assert!(run.attach().is_some());
+        run.limit_disk();
         run
+    }
+
+    /// Some disks hold the data with little to spare, and some only small files.
+    fn limit_disk(&mut self) {
+        let ((bytes, inodes), mut limits) = (self.disk.usage(), Limits::NONE);
+        match self.rng.u8(..6) {
+            0 => limits.bytes = bytes + self.rng.usize(..1500),
+            1 => limits.inodes = inodes + self.rng.usize(..20),
+            2 => limits.file_size = self.rng.usize(100..500),
+            _ => {}
+        }
+        self.log.push(format!("{limits:?}"));
+        self.disk.set_limits(limits);
     }
 
     /// Gives the log.
@@ -128,6 +142,7 @@ impl Run {
         }
         // Once the faults have stopped, nothing is lost.
         self.disk.kill_after(None);
+        self.disk.set_limits(Limits::NONE);
         self.set_fault(Fault::None);
         self.stop();
         assert_eq!(self.driver.instance.exit(), Some(Ok(())));
@@ -351,7 +366,9 @@ impl Run {
 
     /// Starts the instance until it stays up, as faults also meet the recovery, and checks the keys.
     fn restart(&mut self) {
+        let began = self.log.len();
         let found = loop {
+            assert!(self.log.len() < began + 500, "it does not start");
             self.disk.kill();
             if self.rng.bool() {
                 self.log.push("power cut".into());
@@ -365,11 +382,16 @@ impl Run {
             }
             self.log.push("start".into());
             let now = self.driver.now + Duration::from_millis(self.rng.u64(..2000));
-            if let Ok(driver) = Driver::start(&self.config, &self.disk, self.rng.u64(..), now) {
-                self.driver = driver;
-                if let Some(found) = self.attach() {
-                    break found;
+            match Driver::start(&self.config, &self.disk, self.rng.u64(..), now) {
+                Ok(driver) => self.driver = driver,
+                Err(error) => {
+                    self.log.push(error.message);
+                    continue;
                 }
+            }
+            match self.attach() {
+                Some(found) => break found,
+                None => self.log.push(format!("{:?}", self.driver.instance.exit())),
             }
         };
         assert_eq!(found.len(), KEYS);

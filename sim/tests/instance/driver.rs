@@ -109,6 +109,7 @@ impl Driver {
         let mut events = vec![];
         while let Some(message) = self.instance.poll_message() {
             match message.kind.unwrap() {
+                from_instance::Kind::Storage(_) => {}
                 from_instance::Kind::Hello(_) => panic!("a second hello"),
                 from_instance::Kind::Loaded(loaded) => events.push(Event::Loaded {
                     version: loaded.version,

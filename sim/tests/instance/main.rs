@@ -4,3 +4,4 @@ mod crashes;
 mod driver;
 mod history;
 mod rules;
+mod tight_disks;

@@ -3,7 +3,7 @@
 use std::{fs, os::unix::fs::symlink, path::PathBuf};
 
 use super::{
-    NO_INTERVAL, QUICK, assert_nothing_old_returned, fill_a, redis, write_behind_its_back,
+    NO_INTERVAL, QUICK, assert_nothing_old_returned, fill_a, for_each, redis, write_behind_its_back,
 };
 use crate::harness::{Cluster, Process, Sandbox, missing, require, wait_until};
 
@@ -62,18 +62,73 @@ fn a_full_mount_point_fails_stores_and_dumps_and_keeps_the_old_files() {
     let mut cluster = Cluster::start_in(sandbox, "", &[NO_INTERVAL]);
     cluster.script("GET k\nSET k old\nSTORE k").ok();
     disk.fill();
-    let cause = ["disk_error", "No space left"];
+    let (cause, new) = (["disk_error", "No space left"], "new".repeat(20_000));
     cluster
-        .script("GET k\nSET k new\nSTORE k")
+        .script(format!("GET k\nSET k {new}\nSTORE k"))
         .failed(1, &cause);
     cluster.run("admin dump").failed(1, &cause);
-    assert_eq!(cluster.ok("get k"), "new");
+    assert_eq!(cluster.ok("get k"), new);
     assert_eq!(fs::read(cluster.sandbox.path("a/k")).unwrap(), b"old");
 
     disk.make_room();
     cluster.ok("admin dump");
     cluster.restart_instance("a");
-    assert_eq!(cluster.ok("get k"), "new");
+    assert_eq!(cluster.ok("get k"), new);
+}
+
+#[test]
+fn values_that_fill_a_disk_are_rewritten_and_reloaded() {
+    let sandbox = Sandbox::new();
+    let Some(disk) = SmallDisk::under(&sandbox, "a") else {
+        return;
+    };
+    let mut cluster = Cluster::start_in(sandbox, "", &[NO_INTERVAL]);
+    let write = |cluster: &Cluster, value| {
+        redis(
+            cluster,
+            &for_each(150, |n| format!("SET {n} {value} EX 999")),
+        )
+    };
+    for round in 0..6 {
+        write(&cluster, round);
+        assert_eq!(redis(&cluster, "SAVE"), "+OK");
+        if round == 1 {
+            disk.fill();
+        }
+    }
+    write(&cluster, 9);
+    cluster.instance("a").stop().ok();
+    cluster.restart_instance("a");
+    assert_eq!(
+        redis(&cluster, &for_each(150, |n| format!("GET {n}"))),
+        for_each(150, |_| "$9".into())
+    );
+    assert_ne!(redis(&cluster, "TTL 149"), ":-1");
+}
+
+#[test]
+fn both_servers_start_from_a_disk_with_no_inode_or_block_left() {
+    let sandbox = Sandbox::new();
+    let Some(mut disk) = SmallDisk::under(&sandbox, "a") else {
+        return;
+    };
+    fs::create_dir(disk.root.join("data")).unwrap();
+    symlink(disk.root.join("data"), sandbox.path("data")).unwrap();
+    assert!(
+        disk.mount("-t tmpfs -o remount,nr_inodes=60 tmpfs disk"),
+        "{}",
+        disk.shell.stderr()
+    );
+    let mut cluster = Cluster::start_in(sandbox, "", &[NO_INTERVAL]);
+    fs::write(disk.root.join("ballast"), "").unwrap();
+    redis(&cluster, &for_each(100, |n| format!("SET {n} {n}")));
+    assert!(redis(&cluster, "SAVE").contains("No space left"));
+    disk.fill();
+    for _ in 0..2 {
+        cluster.restart_instance("a");
+        cluster.restart_coordinator();
+        assert_eq!(redis(&cluster, "GET 0"), "$0");
+    }
 }
 
 #[test]

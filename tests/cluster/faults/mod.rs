@@ -7,6 +7,7 @@ mod instances;
 mod missed_writes;
 mod mounts;
 mod scans;
+mod set_aside;
 mod slow_disks;
 mod standbys;
 mod time;

@@ -141,7 +141,12 @@ impl Cluster {
         self.wait_for_instances();
     }
 
-    /// The same, waiting only until it listens.
+    /// Gives the coordinator other options from its next start.
+    pub fn set_options(&mut self, options: &str) {
+        self.options = options.into();
+    }
+
+    /// As [`Self::restart_coordinator`], waiting only until it listens.
     pub fn respawn_coordinator(&mut self) {
         self.coordinator.kill();
         let addresses = [self.grpc, self.resp, self.http];

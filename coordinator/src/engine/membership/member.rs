@@ -1,6 +1,8 @@
 //! An instance that belongs to the cluster, whether up or not.
 
-use redistinto_proto::{Code, Error, v1};
+use redistinto_proto::{Code, Error, link::v2::Storage, v1};
+
+use crate::config::Config;
 
 /// How far a member is from serving.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -32,6 +34,8 @@ pub struct Member {
     pub(super) process: Option<Process>,
     pub(super) address: Option<String>,
     pub(super) replacement: Option<String>,
+    pub(super) release: Option<String>,
+    pub(super) storage: Storage,
     pub(super) usage: v1::Usage,
     pub(super) draining: bool,
     /// It takes no new key until so much of the journal is saved.
@@ -76,8 +80,25 @@ impl Member {
         &self.usage
     }
 
+    pub(super) fn describe(&self, config: &Config) -> v1::Member {
+        let mut member = v1::Member::default();
+        member.instance = Some(v1::Instance {
+            name: self.name.clone(),
+            state: self.shown_state().into(),
+            address: self.address.clone(),
+            entries: config.entries,
+            entry_size: config.entry_size,
+            replacement: self.replacement.clone(),
+            draining: self.draining,
+            usage: Some(self.usage),
+        });
+        member.version = self.release.clone();
+        member.set_aside = self.storage.set_aside;
+        member
+    }
+
     /// Its state as operators see it.
-    pub fn shown_state(&self) -> &'static str {
+    fn shown_state(&self) -> &'static str {
         match (self.state, &self.process) {
             (State::Up, Some(Process { stuck: true, .. })) => "stuck",
             (State::Up, _) => "up",

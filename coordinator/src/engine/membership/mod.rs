@@ -7,7 +7,11 @@ mod mounts;
 
 use std::{mem, ops::Index, sync::Arc};
 
-use redistinto_proto::{Code, Error, link::v2::Hello, v1};
+use redistinto_proto::{
+    Code, Error,
+    link::v2::{Hello, Storage},
+    v1,
+};
 use tracing::{info, warn};
 
 pub use self::{
@@ -137,19 +141,9 @@ impl Membership {
     }
 
     /// The members in name order.
-    pub fn describe(&self) -> Vec<v1::Instance> {
-        let describe = |member: &Member| v1::Instance {
-            name: member.name.clone(),
-            state: member.shown_state().into(),
-            address: member.address.clone(),
-            entries: self.config.entries,
-            entry_size: self.config.entry_size,
-            replacement: member.replacement.clone(),
-            draining: member.draining,
-            usage: Some(member.usage),
-        };
+    pub fn describe(&self) -> Vec<v1::Member> {
         let ids = self.roster.members.values();
-        ids.map(|&id| describe(&self[id])).collect()
+        ids.map(|&id| self[id].describe(&self.config)).collect()
     }
 
     pub fn duplicate(&self, hello: &Hello) -> Option<Duplicate> {
@@ -173,6 +167,8 @@ impl Membership {
             ..Process::default()
         });
         member.address = address;
+        member.release = Some(hello.release.clone());
+        member.storage = Storage::default();
         member.replacement = Some(hello.replacement.clone());
     }
 
@@ -206,6 +202,22 @@ impl Membership {
         if let Some(usage) = usage {
             self.edit(id).usage = usage;
         }
+    }
+
+    pub fn set_storage(&mut self, id: MemberId, storage: Storage) {
+        let Member {
+            name,
+            storage: known,
+            ..
+        } = self.edit(id);
+        if storage.set_aside > known.set_aside {
+            warn!(
+                "instance {name} has set aside {} values, which are missing meanwhile; its log \
+                 says why, and `admin recover {name}` puts them back",
+                storage.set_aside
+            );
+        }
+        *known = storage;
     }
 
     fn review(&mut self, moves_keys: bool) {

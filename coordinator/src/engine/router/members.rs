@@ -2,7 +2,7 @@
 
 use redistinto_proto::{
     Code, Error, v1,
-    wire::{Action, Answer, Instruction, Op},
+    wire::{Answer, Instruction, Op},
 };
 
 use super::Router;
@@ -109,11 +109,11 @@ impl Router {
     }
 
     /// Asks one instance about its whole store, if it is up.
-    pub fn ask(&mut self, session: SessionId, name: &str, action: Action) {
+    pub fn ask(&mut self, session: SessionId, name: &str, question: &Instruction) {
         let error = match self.membership.named(name) {
             Ok(id) if self.membership[id].is_up() => {
-                let (op, ticket) = (Op::new(b"", action), self.sessions.reserve(session, 1, 0));
-                (self.links).send(id, &Instruction::Op(op), Purpose::Question, Some(ticket));
+                let ticket = self.sessions.reserve(session, 1, 0);
+                (self.links).send(id, question, Purpose::Question, Some(ticket));
                 return;
             }
             Ok(id) => self.membership[id].inaccessible(),
@@ -129,6 +129,10 @@ impl Router {
 
     /// The members in name order.
     pub fn instances(&self) -> Vec<v1::Instance> {
+        Vec::from_iter(self.members().into_iter().filter_map(|it| it.instance))
+    }
+
+    pub fn members(&self) -> Vec<v1::Member> {
         self.membership.describe()
     }
 

@@ -270,7 +270,11 @@ impl Router {
             },
         };
         let ticket = self.sessions.reserve(session, 1, owed);
-        (self.links).send(member, &Instruction::Op(command.op), purpose, Some(ticket));
+        let instruction = match command.sparing {
+            true => Instruction::Sparing(command.op),
+            false => Instruction::Op(command.op),
+        };
+        self.links.send(member, &instruction, purpose, Some(ticket));
         Ok(())
     }
 

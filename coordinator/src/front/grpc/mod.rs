@@ -3,6 +3,7 @@
 mod admin;
 mod call;
 mod link;
+mod maintenance;
 mod metering;
 mod scripts;
 mod values;
@@ -17,6 +18,7 @@ use redistinto_proto::{
         self,
         admin_server::AdminServer,
         discovery_server::{Discovery, DiscoveryServer},
+        maintenance_server::MaintenanceServer,
         scripts_server::ScriptsServer,
         values_server::ValuesServer,
     },
@@ -71,6 +73,8 @@ pub async fn serve(listener: Listener, node: Node) {
     let scripts = ScriptsServer::new(node.clone()).max_decoding_message_size(size);
     let (values, scripts) = (Metered::new(values, &node), Metered::new(scripts, &node));
     let admin = Metered::new(AdminServer::new(node.clone()), &node);
+    let maintenance = MaintenanceServer::new(node.clone()).max_decoding_message_size(size);
+    let maintenance = Metered::new(maintenance, &node);
     let link = LinkServer::new(node.clone()).max_decoding_message_size(usize::MAX);
     // It sends no HTTP/2 pings, which an instance could not answer during a long compaction.
     let connections = stream::unfold(listener, |mut listener| async {
@@ -89,6 +93,10 @@ pub async fn serve(listener: Listener, node: Node) {
         .add_service(InterceptedService::new(values, guard(&node, Role::Client)))
         .add_service(InterceptedService::new(scripts, guard(&node, Role::Client)))
         .add_service(InterceptedService::new(admin, guard(&node, Role::Operator)))
+        .add_service(InterceptedService::new(
+            maintenance,
+            guard(&node, Role::Operator),
+        ))
         .add_service(InterceptedService::new(link, guard(&node, Role::Instance)))
         .add_service(InterceptedService::new(
             FormerLinkServer::new(link::Former),

@@ -24,6 +24,7 @@ use crate::{
 /// A name without `redistinto_` and `_total`, a type, a description, and the value or its source.
 type Row<V> = (&'static str, MetricType, &'static str, V);
 type Figure = fn(&v1::Instance, &v1::Usage) -> u64;
+type MemberFigure = fn(&v1::Member) -> u64;
 
 #[rustfmt::skip]
 const PER_INSTANCE: [Row<Figure>; 12] = [
@@ -39,6 +40,11 @@ const PER_INSTANCE: [Row<Figure>; 12] = [
     ("instance_replacements", Counter, "Values replaced to make room", |_, u| u.replacements),
     ("instance_expirations", Counter, "Values that expired", |_, u| u.expirations),
     ("instance_compactions", Counter, "Compaction rounds it took part in", |_, u| u.compactions),
+];
+
+#[rustfmt::skip]
+const PER_MEMBER: &[Row<MemberFigure>] = &[
+    ("instance_set_aside_values", Gauge, "Values that wait for admin recover", |m| m.set_aside),
 ];
 
 pub async fn scrape(State(node): State<Node>) -> Result<Response, Refusal> {
@@ -66,7 +72,7 @@ struct Snapshot {
 struct Term {
     plain: Vec<Row<u64>>,
     counters: Counters,
-    instances: Vec<v1::Instance>,
+    members: Vec<v1::Member>,
 }
 
 impl Term {
@@ -99,7 +105,7 @@ impl Term {
         Self {
             plain,
             counters,
-            instances: turn.instances(),
+            members: turn.members(),
         }
     }
 
@@ -122,14 +128,30 @@ impl Term {
     }
 
     fn encode_instances(&self, out: &mut DescriptorEncoder) -> fmt::Result {
-        for (name, kind, help, figure) in PER_INSTANCE {
+        type Source<'a> = &'a dyn Fn(&v1::Member, &v1::Instance) -> u64;
+        let mut encode = |(name, kind, help, figure): Row<Source>| {
             let mut family = out.encode_descriptor(name, help, None, kind)?;
-            for instance in &self.instances {
+            for member in &self.members {
+                let Some(instance) = &member.instance else {
+                    continue;
+                };
                 // Prometheus gives `instance` a meaning of its own.
                 let labels = [("name", instance.name.as_str())];
-                let value = figure(instance, &instance.usage.unwrap_or_default());
-                encode_value(family.encode_family(&labels)?, kind, value)?;
+                encode_value(
+                    family.encode_family(&labels)?,
+                    kind,
+                    figure(member, instance),
+                )?;
             }
+            Ok(())
+        };
+        for (name, kind, help, figure) in PER_INSTANCE {
+            encode((name, kind, help, &|_, it| {
+                figure(it, &it.usage.unwrap_or_default())
+            }))?;
+        }
+        for &(name, kind, help, figure) in PER_MEMBER {
+            encode((name, kind, help, &|member, _| figure(member)))?;
         }
         Ok(())
     }

@@ -13,7 +13,7 @@ pub async fn overview(State(node): State<Node>, headers: HeaderMap) -> Reply<Val
     let (cluster, access) = (node.cluster()?, &node.config.access);
     let role = guard::bearer(access, &headers);
     let turn = cluster.turn();
-    let (instances, (counters, _)) = (turn.instances(), turn.counters());
+    let (instances, (counters, _)) = (turn.members(), turn.counters());
     let (open_scripts, _, locked_keys) = turn.scripts.sizes();
     let (scripts, locks) = turn.scripts.excerpt(LISTED);
     let mut deadlocks = turn.scripts.deadlocks().deadlocks;

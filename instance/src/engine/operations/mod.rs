@@ -39,6 +39,8 @@ pub(super) struct Operator {
     scratch: Vec<u8>,
     /// Whether the last operation required a value that is not there.
     lacks_value: bool,
+    /// Whether the present operation may replace no value.
+    pub(super) sparing: bool,
 }
 
 impl Operator {
@@ -145,6 +147,7 @@ impl Operator {
             key,
             now,
             max_value_size: data.max_value_size,
+            sparing: self.sparing,
             placing,
             scratch,
             left: None,

@@ -40,6 +40,7 @@ pub(super) struct Write<'a> {
     pub(super) key: Key<'a>,
     pub(super) now: Timestamp,
     pub(super) max_value_size: u64,
+    pub(super) sparing: bool,
     pub(super) placing: &'a mut Placing,
     pub(super) scratch: &'a mut Vec<u8>,
     /// Once the key has been changed, the value that it is left with.
@@ -248,6 +249,9 @@ impl Write<'_> {
 
     #[inline]
     fn put(&mut self, value: Value<'_>) -> Result<Slot, Stop> {
+        if self.sparing {
+            self.check_room(value.bytes.len())?;
+        }
         let written = if matches!(self.placing, Placing::InRound) {
             let (compaction, slot) = self.store.compact_and_write(self.key, value, self.now);
             *self.placing = Placing::Compacted(compaction);
@@ -263,6 +267,18 @@ impl Write<'_> {
             Ok(Written::NeedsCompaction) => Err(Stop::NeedsCompaction),
             Err(refusal) => Err(self.refused(refusal).into()),
         }
+    }
+
+    fn check_room(&mut self, size: usize) -> Result<(), Error> {
+        let own = self.find().map_or(0, |slot| self.store.span(slot).entries);
+        let own = u64::from(own) * u64::from(self.store.geometry().entry_size);
+        if own >= size.max(1) as u64 || self.store.has_room_for(size) {
+            return Ok(());
+        }
+        Err(Code::NoSpace.error(format!(
+            "no room for {} unless other values are replaced; raise --capacity, or add an instance",
+            quoted(self.key.bytes())
+        )))
     }
 
     #[cold]

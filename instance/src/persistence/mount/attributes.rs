@@ -24,7 +24,7 @@ const EXPIRES: u32 = 1;
 const PINNED: u32 = 2;
 const GONE: u32 = 4;
 /// The log is rewritten once it has this many notes more than twice those that last counted.
-const SLACK: usize = 4096;
+const SLACK: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Note {
@@ -90,6 +90,12 @@ impl Note {
     }
 }
 
+fn encode(notes: &[Note]) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(notes.len() * NOTE_BYTES);
+    notes.iter().for_each(|note| note.encode(&mut bytes));
+    bytes
+}
+
 fn checksum(bytes: &[u8]) -> [u8; 4] {
     (rapidhash_v3(bytes) as u32).to_le_bytes()
 }
@@ -102,26 +108,35 @@ pub(super) struct Notes {
 }
 
 impl Notes {
-    fn read(disk: &Disk, path: &Path) -> Result<Self, Error> {
-        let bytes = match disk.read(path, u64::MAX) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                return Ok(Self {
-                    notes: vec![],
-                    damaged: false,
-                });
-            }
-            outcome => outcome.map_err(failed("read", path))?,
-        };
-        let chunks = bytes
-            .get(HEADER.len()..)
-            .unwrap_or_default()
-            .chunks_exact(NOTE_BYTES);
-        let mut notes: Vec<Note> = chunks.clone().filter_map(Note::decode).collect();
+    /// Reads so many notes of each of these parts.
+    fn read(
+        disk: &Disk,
+        folder: &Path,
+        parts: impl Iterator<Item = (u64, usize)>,
+    ) -> Result<Self, Error> {
+        let (mut notes, mut damaged) = (Vec::new(), false);
+        for (number, length) in parts {
+            let path = part_path(folder, number);
+            let bytes = disk.read(&path, u64::MAX).map_err(failed("read", &path))?;
+            let chunks = bytes.get(HEADER.len()..).unwrap_or_default();
+            let chunks = chunks.chunks_exact(NOTE_BYTES).take(length);
+            let expected = notes.len() + chunks.len();
+            notes.extend(chunks.filter_map(Note::decode));
+            damaged |= !bytes.starts_with(HEADER) || notes.len() < expected;
+        }
         notes.sort_by_key(|note| note.key);
-        Ok(Self {
-            damaged: !bytes.starts_with(HEADER) || notes.len() < chunks.len(),
-            notes,
-        })
+        Ok(Self { notes, damaged })
+    }
+
+    /// Those of a log that was copied to `folder`, if one was.
+    pub(super) fn of_copy(disk: &Disk, folder: &Path) -> Result<Self, Error> {
+        let parts = disk.occupant(folder)?.map(|_| find_parts(disk, folder));
+        let parts = parts.transpose()?.unwrap_or_default().into_iter();
+        Self::read(disk, folder, parts.map(|number| (number, usize::MAX)))
+    }
+
+    fn by_key(&self) -> impl Iterator<Item = &[Note]> {
+        self.notes.chunk_by(|a, b| a.key == b.key)
     }
 
     /// Whether the last that happened to the file of `key` was its removal.
@@ -148,83 +163,117 @@ impl Notes {
     }
 }
 
+/// The name of the log's first part. Further ones have a dot and their number after it.
+const NAME: &str = "attributes";
+
+fn part_path(folder: &Path, number: u64) -> PathBuf {
+    match number {
+        0 => folder.join(NAME),
+        _ => folder.join(format!("{NAME}.{number}")),
+    }
+}
+
+/// The numbers of the parts in `folder`, in order.
+fn find_parts(disk: &Disk, folder: &Path) -> Result<Vec<u64>, Error> {
+    let number = |name: &[u8]| match name.strip_prefix(NAME.as_bytes())? {
+        [] => Some(0),
+        rest => str::from_utf8(rest.strip_prefix(b".")?).ok()?.parse().ok(),
+    };
+    let mut numbers = Vec::from_iter(disk.list(folder)?.names().filter_map(number));
+    numbers.sort();
+    Ok(numbers)
+}
+
+/// Only a limit on the size of a file makes for more than one.
+struct Part {
+    number: u64,
+    /// Its notes, less any that a failed append left.
+    length: usize,
+}
+
 pub(super) struct AttributeLog {
     disk: Disk,
     folder: PathBuf,
-    path: PathBuf,
     staged: PathBuf,
-    /// The notes in the file, and those of them that it was last rewritten with.
-    length: usize,
+    parts: Vec<Part>,
+    /// The notes that it was last rewritten with.
     counted: usize,
     /// Keys whose last note may describe a change that failed, so their earlier notes still matter.
     doubtful: BTreeSet<KeyId>,
-    /// Whether the notes from before this process have been checked against the files.
-    verified: bool,
-    /// Whether a power cut could bring back the file that the last rewrite replaced.
+    /// Whether a crash could show notes that are not counted.
+    torn: bool,
+    /// Whether a power cut could bring back the file that a rewrite replaced.
     unsynced_name: bool,
 }
 
 impl AttributeLog {
     pub(super) fn open(paths: &Paths) -> Result<Self, Error> {
-        let (disk, path) = (paths.disk.clone(), paths.private.join("attributes"));
-        let bytes = disk.status(&path)?.map_or(0, |file| file.size as usize);
-        if bytes > 0 {
+        let (disk, folder, mut parts) = (paths.disk.clone(), paths.private.clone(), Vec::new());
+        for number in find_parts(&disk, &folder)? {
+            let path = part_path(&folder, number);
+            let bytes = disk.status(&path)?.map_or(0, |file| file.size as usize);
             // A process that was killed may have left notes that can be read and are not durable.
             disk.sync_file(&path)?;
+            let length = bytes.saturating_sub(HEADER.len()) / NOTE_BYTES;
+            parts.push(Part { number, length });
         }
-        let length = bytes.saturating_sub(HEADER.len()) / NOTE_BYTES;
         Ok(Self {
             disk,
-            folder: paths.private.clone(),
-            path,
-            staged: paths.staging.join("attributes"),
-            length,
-            counted: length,
+            folder,
+            staged: paths.staging.join(NAME),
+            counted: parts.iter().map(|part| part.length).sum(),
+            parts,
             doubtful: BTreeSet::new(),
-            verified: length == 0,
+            torn: false,
             unsynced_name: false,
         })
     }
 
-    /// The log's file, if it has any notes.
-    pub(super) fn file(&self) -> Option<&Path> {
-        (!self.is_empty()).then_some(&self.path)
+    pub(super) fn files(&self) -> Vec<PathBuf> {
+        Vec::from_iter((self.parts.iter()).map(|part| part_path(&self.folder, part.number)))
     }
 
-    pub(super) fn path(&self) -> &Path {
-        &self.path
-    }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.length == 0
+    fn len(&self) -> usize {
+        self.parts.iter().map(|part| part.length).sum()
     }
 
     /// Whether a value without attributes needs a note too, lest an earlier one apply to it.
     pub(super) fn may_have_notes(&self) -> bool {
-        !self.is_empty() || !self.doubtful.is_empty() || self.unsynced_name
+        self.len() > 0 || self.torn || self.unsynced_name
     }
 
     pub(super) fn read(&self) -> Result<Notes, Error> {
-        Notes::read(&self.disk, &self.path)
+        let parts = self.parts.iter().map(|part| (part.number, part.length));
+        Notes::read(&self.disk, &self.folder, parts)
+    }
+
+    fn part_capacity(&self) -> usize {
+        let bytes = usize::try_from(self.disk.size_limit()).unwrap_or(usize::MAX);
+        (bytes.saturating_sub(HEADER.len()) / NOTE_BYTES).max(1)
     }
 
     /// Appends and syncs `notes`. Their keys are doubtful until each is confirmed.
     pub(super) fn append(&mut self, notes: &[Note]) -> Result<(), Error> {
-        self.doubtful.extend(notes.iter().map(|note| note.key));
-        if self.is_empty() {
-            self.rewrite(&[])?;
+        let capacity = self.part_capacity();
+        for notes in notes.chunks(capacity) {
+            match self.parts.last() {
+                Some(last) if last.length == 0 => self.write_part(last.number, &[])?,
+                Some(last) if last.length + notes.len() <= capacity => self.sync_name()?,
+                last => self.write_part(last.map_or(0, |last| last.number + 1), &[])?,
+            }
+            let last = self.parts.last_mut().expect("there is one now");
+            let path = part_path(&self.folder, last.number);
+            let (bytes, end) = (encode(notes), HEADER.len() + last.length * NOTE_BYTES);
+            let file = (self.disk.open(&path, Access::Write)).map_err(failed("open", &path))?;
+            let was_torn = std::mem::replace(&mut self.torn, true);
+            // Cutting first drops what a failed append left, which would follow later notes.
+            (file.set_size(end as u64))
+                .and_then(|()| file.write_at(&bytes, end as u64))
+                .map_err(failed("append to", &path))?;
+            self.disk.sync(&*file, &path)?;
+            (last.length, self.torn) = (last.length + notes.len(), was_torn);
+            self.doubtful.extend(notes.iter().map(|note| note.key));
         }
-        self.sync_name()?;
-        let mut bytes = Vec::with_capacity(notes.len() * NOTE_BYTES);
-        notes.iter().for_each(|note| note.encode(&mut bytes));
-        let end = (HEADER.len() + self.length * NOTE_BYTES) as u64;
-        let file = self.disk.open(&self.path, Access::Write);
-        let file = file.map_err(failed("open", &self.path))?;
-        // Cutting first drops what a failed append left, which would otherwise follow later notes.
-        (file.set_size(end).and_then(|()| file.write_at(&bytes, end)))
-            .map_err(failed("append to", &self.path))?;
-        self.disk.sync(&*file, &self.path)?;
-        self.length += notes.len();
         Ok(())
     }
 
@@ -233,24 +282,21 @@ impl AttributeLog {
         self.doubtful.remove(&key);
     }
 
-    /// Drops the notes that later ones have overtaken, once there are enough of them.
-    pub(super) fn tidy(&mut self) -> Result<(), Error> {
-        if !self.verified || self.length < 2 * self.counted + SLACK {
+    /// Drops the notes that later ones have overtaken, if there are many or room `is_short`.
+    pub(super) fn tidy(&mut self, is_short: bool) -> Result<(), Error> {
+        let slack = if is_short { 0 } else { self.counted + SLACK };
+        if self.len() <= self.counted + slack {
             return Ok(());
         }
-        // Whatever comes of this, the next attempt waits until the log has doubled again.
-        self.counted = self.length;
-        let Notes {
-            notes,
-            damaged: false,
-        } = self.read()?
-        else {
-            return Err(failed("shorten", &self.path)(io::Error::other(
-                "it is damaged",
-            )));
-        };
+        // Whatever comes of this, the next attempt waits until the log has grown again.
+        self.counted = self.len();
+        let notes = self.read()?;
+        if notes.damaged {
+            let cause = io::Error::other("it is damaged");
+            return Err(failed("shorten", &part_path(&self.folder, 0))(cause));
+        }
         let mut kept = Vec::new();
-        for history in notes.chunk_by(|a, b| a.key == b.key) {
+        for history in notes.by_key() {
             if self.doubtful.contains(&history[0].key) {
                 kept.extend(history);
             } else {
@@ -260,21 +306,55 @@ impl AttributeLog {
         self.rewrite(&kept)
     }
 
-    /// Starts over from `notes`, which are those of the files as they are.
-    pub(super) fn reset(&mut self, notes: &[Note]) -> Result<(), Error> {
-        self.rewrite(notes)?;
-        self.doubtful.clear();
-        self.verified = true;
+    /// Starts over from `current`, the notes of the files as they are.
+    pub(super) fn reset(&mut self, current: &[Note]) -> Result<(), Error> {
+        self.rewrite(current).map(|()| self.doubtful.clear())
+    }
+
+    /// For a log that could not be reset: a crash may have left a last note whose change never was.
+    pub(super) fn doubt(&mut self, all: &Notes, current: &mut [Note]) {
+        current.sort_by_key(|note| note.key);
+        for history in all.by_key() {
+            let found = current.binary_search_by_key(&history[0].key, |note| note.key);
+            let last = history.last().filter(|note| note.has_attributes());
+            if found.ok().map(|index| &current[index]) != last {
+                self.doubtful.insert(history[0].key);
+            }
+        }
+    }
+
+    /// The end of a log, before or after the notes that it comes to, says what the whole did. So
+    /// new parts are written last first, and old ones are removed first first.
+    fn rewrite(&mut self, notes: &[Note]) -> Result<(), Error> {
+        let mut old = Vec::from_iter(self.parts.iter().map(|part| part.number));
+        if notes.len() <= self.part_capacity() {
+            old.retain(|number| *number != 0);
+            self.write_part(0, notes)?;
+        } else {
+            let first = old.last().map_or(0, |last| last + 1);
+            for (index, notes) in notes.chunks(self.part_capacity()).enumerate().rev() {
+                self.write_part(first + index as u64, notes)?;
+            }
+        }
+        for number in old {
+            self.disk.remove(&part_path(&self.folder, number))?;
+            self.parts.retain(|part| part.number != number);
+            self.unsynced_name = true;
+            self.sync_name()?;
+        }
+        (self.counted, self.torn) = (notes.len(), false);
         Ok(())
     }
 
-    fn rewrite(&mut self, notes: &[Note]) -> Result<(), Error> {
-        let mut bytes = HEADER.to_vec();
-        notes.iter().for_each(|note| note.encode(&mut bytes));
+    fn write_part(&mut self, number: u64, notes: &[Note]) -> Result<(), Error> {
+        let bytes = [HEADER, &encode(notes)[..]].concat();
         let file = self.disk.write(&self.staged, &bytes)?;
         self.disk.sync(&*file, &self.staged)?;
-        self.disk.rename(&self.staged, &self.path)?;
-        (self.length, self.counted) = (notes.len(), notes.len());
+        (self.disk).rename(&self.staged, &part_path(&self.folder, number))?;
+        let length = notes.len();
+        self.parts.retain(|part| part.number != number);
+        self.parts.push(Part { number, length });
+        self.parts.sort_by_key(|part| part.number);
         self.unsynced_name = true;
         self.sync_name()
     }

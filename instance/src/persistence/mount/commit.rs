@@ -60,8 +60,21 @@ impl Mount {
                 None => latest.push(change),
             }
         }
-        let mut steps = self.stage_all(&latest, &pace);
-        for (step, change) in steps.iter().zip(&latest) {
+        let outcomes = self.commit_as_room_allows(&latest, pace);
+        if let Err(error) = self.attributes.tidy(false) {
+            tracing::warn!("{}", error.message);
+        }
+        Vec::from_iter((changes.iter()).map(|change| outcomes[numbers[change.key]].clone()))
+    }
+
+    /// Commits changes to different keys, with one round of syncs.
+    pub(super) fn commit_together(
+        &mut self,
+        changes: &[Change<'_>],
+        pace: impl Fn(),
+    ) -> Vec<Result<(), Error>> {
+        let mut steps = self.stage_all(changes, &pace);
+        for (step, change) in steps.iter().zip(changes) {
             if step.is_err() && change.clears {
                 self.room.failed_to_free(change.key);
             }
@@ -69,7 +82,7 @@ impl Mount {
         if let Err(error) = self.publish_all(&mut steps, &pace) {
             steps.fill_with(|| Err(error.clone()));
         }
-        for (number, (step, change)) in steps.iter().zip(&latest).enumerate() {
+        for (number, (step, change)) in steps.iter().zip(changes).enumerate() {
             match step {
                 Ok(staged) => self.forget_name(staged),
                 Err(_) => {
@@ -81,32 +94,48 @@ impl Mount {
                 }
             }
         }
-        if let Err(error) = self.attributes.tidy() {
-            tracing::warn!("{}", error.message);
-        }
-        let outcome = |step: &Step<'_>| step.as_ref().map(drop).map_err(Error::clone);
-        (changes
-            .iter()
-            .map(|change| outcome(&steps[numbers[change.key]])))
-        .collect()
+        Vec::from_iter(steps.into_iter().map(|step| step.map(drop)))
     }
 
     fn stage_all<'a>(&mut self, changes: &[Change<'a>], pace: impl Fn()) -> Vec<Step<'a>> {
-        let writes = changes.iter().filter(|change| change.value.is_some());
-        let singly = writes.count() <= SYNCED_SINGLY || !self.paths.disk.syncs_as_a_whole();
         let mut steps = Vec::with_capacity(changes.len());
         for (number, &change) in changes.iter().enumerate() {
-            steps.push(self.stage(number, change, singly));
+            steps.push(self.stage(number, change));
             pace();
         }
-        if !singly && let Err(cause) = self.paths.disk.counted(self.lock.sync_file_system()) {
-            fail_writes(&mut steps, &failed("sync", &self.paths.root)(cause));
+        let writes = steps.iter().flatten().filter(|it| it.content.is_some());
+        let as_a_whole = match writes.count() > SYNCED_SINGLY {
+            true => self.paths.disk.counted(self.lock.sync_file_system()),
+            false => Ok(false),
+        };
+        match as_a_whole {
+            Ok(true) => {}
+            Ok(false) => {
+                for step in &mut steps {
+                    if let Some(Err(error)) = step.as_ref().ok().map(|it| self.sync_staged(it)) {
+                        *step = Err(error);
+                    }
+                    pace();
+                }
+            }
+            Err(cause) => fail_writes(&mut steps, &failed("sync", &self.paths.root)(cause)),
         }
         steps
     }
 
+    fn sync_staged(&self, staged: &Staged<'_>) -> Result<(), Error> {
+        let Some(path) = &staged.content else {
+            return Ok(());
+        };
+        self.sync_key(&staged.name)?;
+        self.paths.disk.sync_file(path)
+    }
+
     /// Files that free entries go first, so that the others have room.
     fn publish_all(&mut self, steps: &mut [Step<'_>], pace: impl Fn()) -> Result<(), Error> {
+        if steps.iter().all(Result::is_err) {
+            return Ok(());
+        }
         let noted = self.note(steps).unwrap_or_else(|error| {
             // Removals make room on a full disk, and their notes only let the log shrink.
             fail_writes(steps, &error);
@@ -146,7 +175,7 @@ impl Mount {
         self.paths.staging.join(number.to_string())
     }
 
-    fn stage<'a>(&mut self, number: usize, change: Change<'a>, sync: bool) -> Step<'a> {
+    fn stage<'a>(&mut self, number: usize, change: Change<'a>) -> Step<'a> {
         let (name, old, content) = match change.value {
             None => {
                 let name = self.name_of(change.key);
@@ -155,13 +184,10 @@ impl Mount {
             }
             Some(value) => {
                 let (name, old) = self.writable_name(change.key)?;
-                self.record_key(&name, change.key, old.is_some(), sync)?;
+                self.record_key(&name, change.key, old.is_some())?;
                 let path = self.staged_path(number);
                 let file = self.paths.disk.write(&path, value.bytes)?;
                 (self.paths.disk).set_modified(&*file, &path, change.version)?;
-                if sync {
-                    self.paths.disk.sync(&*file, &path)?;
-                }
                 (name, old, Some(path))
             }
         };
@@ -201,13 +227,7 @@ impl Mount {
     /// Keeps the key of a hashed name. A key's file that is `in_use` by a value is left alone, so
     /// that a crash cannot tear it. Any other may be one whose sync failed, which reads well and
     /// is never written out, so it is written anew.
-    pub(super) fn record_key(
-        &self,
-        name: &[u8],
-        key: &[u8],
-        in_use: bool,
-        sync: bool,
-    ) -> Result<(), Error> {
+    pub(super) fn record_key(&self, name: &[u8], key: &[u8], in_use: bool) -> Result<(), Error> {
         if !is_hashed(name) {
             return Ok(());
         }
@@ -219,11 +239,15 @@ impl Mount {
             }
             _ => drop(disk.write(&path, key)?),
         }
-        if sync {
-            disk.sync_file(&path)?;
-            disk.sync_folder(&self.paths.keys)?;
-        }
         Ok(())
+    }
+
+    pub(super) fn sync_key(&self, name: &[u8]) -> Result<(), Error> {
+        if !is_hashed(name) {
+            return Ok(());
+        }
+        (self.paths.disk).sync_file(&self.paths.keys.join(as_path(name)))?;
+        self.paths.disk.sync_folder(&self.paths.keys)
     }
 
     /// Logs the attributes of the staged changes. False if neither they nor any file has any.

@@ -9,6 +9,7 @@ use super::{
     identity,
     names::{Names, PRIVATE_FOLDER, as_path},
     paths::Paths,
+    recovery::OpenShelf,
     room::Room,
     set_aside,
 };
@@ -27,6 +28,9 @@ pub struct Mount {
     pub(super) room: Room,
     /// Keys whose file has the escaped name although the key is a safe name.
     pub(super) diverted: BTreeSet<Vec<u8>>,
+    /// How many values are set aside and wait.
+    pub(super) set_aside: u64,
+    pub(super) open_shelf: Option<OpenShelf>,
 }
 
 impl Mount {
@@ -65,6 +69,7 @@ impl Mount {
             disk.sync_folder(folder)?;
         }
         disk.sync_parent(root)?;
+        paths.keep_spare();
         Ok(Self {
             attributes: AttributeLog::open(&paths)?,
             id,
@@ -72,6 +77,8 @@ impl Mount {
             lock,
             room: Room::default(),
             diverted: BTreeSet::new(),
+            set_aside: 0,
+            open_shelf: None,
         })
     }
 
@@ -113,7 +120,7 @@ impl Mount {
 
     /// Moves every value's file aside, with a copy of their attributes.
     pub(super) fn set_all_aside(&mut self, reason: &str) -> Result<(), Error> {
-        set_aside::move_all(&self.paths, self.attributes.file(), reason)?;
+        set_aside::move_all(&self.paths, &self.attributes.files(), reason)?;
         self.diverted.clear();
         self.room = self.room.emptied();
         match self.attributes.may_have_notes() {

@@ -7,9 +7,11 @@ mod host;
 mod identity;
 mod names;
 mod paths;
+mod recovery;
 mod reload;
 mod room;
 mod set_aside;
+mod squeeze;
 #[cfg(test)]
 mod tests;
 mod work;

@@ -10,11 +10,13 @@ use percent_encoding::{percent_decode, percent_encode_byte};
 use redistinto_proto::Error;
 use sha2::{Digest, Sha256};
 
-use crate::disk::Disk;
+use crate::disk::{Disk, lacks_room};
 
 pub(super) const PRIVATE_FOLDER: &str = ".redistinto";
 const ESCAPED: &[u8] = b"%%";
 const HASHED: &[u8] = b"%%#";
+/// More than any key has.
+pub(super) const KEY_BYTES: u64 = 4096;
 const LONGEST_NAME: usize = 255;
 /// What the file systems of Windows refuse in a name, as on a memory stick or a network share.
 const RESERVED: &str = r#""*:<>?\|"#;
@@ -49,7 +51,10 @@ impl Names {
     /// Finds the rules by trying names in an empty folder.
     pub(super) fn probe(disk: &Disk, folder: &Path) -> Result<Self, Error> {
         let (plain, reserved) = (folder.join("probe"), folder.join(RESERVED));
-        disk.write(&plain, b"")?;
+        match disk.write(&plain, b"") {
+            Err(error) if lacks_room(&error) => return Self::guess(disk, folder),
+            written => drop(written?),
+        }
         let names = Self {
             folds_case: disk.occupant(&folder.join("PROBE"))?.is_some(),
             refuses_reserved: disk.rename(&plain, &reserved).is_err(),
@@ -60,6 +65,16 @@ impl Names {
             &reserved
         })?;
         Ok(names)
+    }
+
+    /// For a disk with no inode left. Those that refuse characters fold case too.
+    fn guess(disk: &Disk, folder: &Path) -> Result<Self, Error> {
+        let name = folder.file_name().unwrap_or_default().to_ascii_uppercase();
+        let folds_case = disk.occupant(&folder.with_file_name(name))?.is_some();
+        Ok(Self {
+            folds_case,
+            refuses_reserved: folds_case,
+        })
     }
 
     fn of_any_file_system() -> impl Iterator<Item = Self> {

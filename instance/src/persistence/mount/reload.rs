@@ -18,10 +18,8 @@ use super::{
     room::Room,
     set_aside::Shelf,
 };
-use crate::disk::{failed, show};
+use crate::disk::{failed, lacks_room, show};
 
-/// More than any key has.
-const KEY_BYTES: u64 = 4096;
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 /// Beyond this many, files that are set aside are only counted.
 const WARNINGS: usize = 100;
@@ -29,6 +27,8 @@ const WARNINGS: usize = 100;
 /// Why a file is not loaded.
 enum Skip {
     Expired,
+    /// It has expired, and was put back by hand unless a crash came just before its removal.
+    PutBack,
     SetAside(String),
     Failed(Error),
 }
@@ -102,12 +102,18 @@ impl<'a> Reload<'a> {
     ) -> Result<Self, Error> {
         let (notes, mut shelf) = (mount.attributes.read()?, Shelf::default());
         if notes.damaged {
-            let log = mount.attributes.path();
-            let copy = shelf.copy_private(&mount.paths, log, "")?;
+            let copy = match shelf.copy_attributes(&mount.paths, &mount.attributes.files()) {
+                Err(error) if lacks_room(&error) => "there is no room for a copy".into(),
+                Err(error) => return Err(error),
+                Ok(()) => format!(
+                    "a copy is kept under {}",
+                    show(&shelf.folder(&mount.paths)?)
+                ),
+            };
             warn!(
-                "{} is damaged, so some values may have lost their deadline or pin; a copy is kept as {}",
-                show(log),
-                show(&copy)
+                "the attributes in {} are damaged, so some values may have lost their deadline or \
+                 pin; {copy}",
+                show(&mount.paths.private),
             );
         }
         mount.diverted.clear();
@@ -126,16 +132,33 @@ impl<'a> Reload<'a> {
     }
 
     fn take(&mut self, name: &[u8]) -> Result<(), Error> {
-        let reason = match self.load(name) {
-            Ok(()) => return Ok(()),
-            Err(Skip::Failed(error)) => return Err(error),
-            Err(Skip::Expired) => {
-                let paths = &self.mount.paths;
-                paths.disk.remove(&paths.value(name))?;
-                return paths.disk.remove(&paths.keys.join(as_path(name)));
+        match self.load(name) {
+            Ok(()) => Ok(()),
+            Err(Skip::Failed(error)) => Err(error),
+            Err(Skip::Expired) => self.remove(name),
+            Err(Skip::PutBack) => {
+                match self.set_aside(name, "it has the content of a value that expired") {
+                    Err(error) if lacks_room(&error) => self.remove(name),
+                    outcome => outcome,
+                }
             }
-            Err(Skip::SetAside(reason)) => reason,
-        };
+            Err(Skip::SetAside(reason)) => self.set_aside(name, &reason),
+        }
+    }
+
+    fn remove(&self, name: &[u8]) -> Result<(), Error> {
+        let paths = &self.mount.paths;
+        paths.disk.remove(&paths.value(name))?;
+        paths.disk.remove(&paths.keys.join(as_path(name)))
+    }
+
+    fn set_aside(&mut self, name: &[u8], reason: &str) -> Result<(), Error> {
+        if self.set_aside == 0 {
+            let Mount {
+                paths, attributes, ..
+            } = &*self.mount;
+            self.shelf.copy_attributes(paths, &attributes.files())?;
+        }
         let target = self.shelf.put(&self.mount.paths, name)?;
         self.set_aside += 1;
         if self.set_aside <= WARNINGS {
@@ -163,9 +186,8 @@ impl<'a> Reload<'a> {
             note.apply(&self.content)
         });
         if value.is_expired(self.now) {
-            // It was put back by hand, unless a crash came just before its removal.
             return Err(match self.notes.was_removed(&key) {
-                true => Skip::SetAside("it has the content of a value that expired".into()),
+                true => Skip::PutBack,
                 false => Skip::Expired,
             });
         }
@@ -194,7 +216,7 @@ impl<'a> Reload<'a> {
             return Ok(key);
         }
         let path = self.mount.paths.keys.join(as_path(name));
-        match self.mount.paths.disk.read(&path, KEY_BYTES) {
+        match self.mount.paths.disk.read(&path, names::KEY_BYTES) {
             Ok(key) if names::hashed(&key) == name => Ok(key.into()),
             Ok(_) => Err(Skip::SetAside(format!(
                 "its key, in {}, is damaged",
@@ -244,7 +266,8 @@ impl<'a> Reload<'a> {
         if taken.is_some() {
             return Err(Skip::SetAside("another file has the same key".into()));
         }
-        self.mount.record_key(&proper, key, false, true)?;
+        self.mount.record_key(&proper, key, false)?;
+        self.mount.sync_key(&proper)?;
         Ok(paths
             .disk
             .rename(&paths.value(name), &paths.value(&proper))?)
@@ -258,21 +281,19 @@ impl<'a> Reload<'a> {
             paths, attributes, ..
         } = self.mount;
         if self.set_aside > 0 {
-            if let Some(log) = attributes.file() {
-                self.shelf.copy_private(paths, log, "")?;
-            }
             warn!(
-                "files set aside in {}: {}",
+                "files set aside in {}: {}; `admin recover` puts them back",
                 show(&self.shelf.folder(paths)?),
                 self.set_aside
             );
         }
         self.shelf.close(paths)?;
-        if (self.notes.damaged || !attributes.is_empty())
+        if (self.notes.damaged || attributes.may_have_notes())
             && let Err(error) = attributes.reset(&self.applied)
         {
             // The log as it is gives the same attributes, so a full disk need not stop the start.
             warn!("{}", error.message);
+            attributes.doubt(&self.notes, &mut self.applied);
         }
         Ok(self.version)
     }

@@ -17,6 +17,25 @@ pub(super) struct Shelf {
     folder: Option<PathBuf>,
 }
 
+/// The numbers of the folders that there are, in order.
+pub(super) fn shelves(paths: &Paths) -> Result<Vec<u64>, Error> {
+    let parent = paths.private.join("set-aside");
+    if paths.disk.occupant(&parent)? != Some(Kind::Folder) {
+        return Ok(Vec::new());
+    }
+    let number = |name| {
+        str::from_utf8(name)
+            .ok()?
+            .parse::<u32>()
+            .ok()
+            .map(u64::from)
+    };
+    let folders = paths.disk.list_kind(&parent, Kind::Folder)?;
+    let mut numbers = Vec::from_iter(folders.names().filter_map(number));
+    numbers.sort();
+    Ok(numbers)
+}
+
 impl Shelf {
     pub(super) fn folder(&mut self, paths: &Paths) -> Result<PathBuf, Error> {
         if let Some(folder) = &self.folder {
@@ -24,14 +43,7 @@ impl Shelf {
         }
         let parent = paths.private.join("set-aside");
         paths.disk.own_folder(&parent)?;
-        let mut number = 1u64;
-        while paths
-            .disk
-            .occupant(&parent.join(number.to_string()))?
-            .is_some()
-        {
-            number += 1;
-        }
+        let number = shelves(paths)?.last().map_or(1, |last| last + 1);
         let folder = parent.join(number.to_string());
         paths.disk.create_folders(&folder)?;
         paths.disk.sync_folder(&paths.private)?;
@@ -69,6 +81,11 @@ impl Shelf {
         Ok(copy)
     }
 
+    /// It comes before the values' files, so that none is here without its deadline and pin.
+    pub(super) fn copy_attributes(&mut self, paths: &Paths, log: &[PathBuf]) -> Result<(), Error> {
+        (log.iter()).try_for_each(|part| self.copy_private(paths, part, "").map(drop))
+    }
+
     /// Makes the moves durable.
     pub(super) fn close(self, paths: &Paths) -> Result<(), Error> {
         let mut folders = self.folder.iter().chain([&paths.root]);
@@ -77,17 +94,11 @@ impl Shelf {
 }
 
 /// Moves every value's file aside, with a copy of the log of their `attributes`.
-pub(super) fn move_all(
-    paths: &Paths,
-    attributes: Option<&Path>,
-    reason: &str,
-) -> Result<(), Error> {
+pub(super) fn move_all(paths: &Paths, attributes: &[PathBuf], reason: &str) -> Result<(), Error> {
     let (listing, mut shelf) = (paths.disk.list(&paths.root)?, Shelf::default());
     let count = listing.names().len();
     if count > 0 {
-        if let Some(log) = attributes {
-            shelf.copy_private(paths, log, "")?;
-        }
+        shelf.copy_attributes(paths, attributes)?;
         for name in listing.names() {
             shelf.put(paths, name)?;
         }

@@ -219,7 +219,7 @@ fn a_crash_between_any_two_files_leaves_each_key_whole_with_its_own_attributes()
     drop(mount);
 
     let (old, new) = (expected(&before), expected(&after));
-    assert_eq!(crashes.borrow().len(), 2 * after.len());
+    assert_eq!(crashes.borrow().len(), 3 * after.len());
     for crash in crashes.take() {
         let found = reloaded(crash.path());
         for (key, _) in after {
@@ -245,7 +245,7 @@ fn the_attribute_log_stays_short_and_expired_files_go() {
     let churn: Vec<String> = (0..5000).map(|number| number.to_string()).collect();
     let removals: Vec<_> = churn.iter().map(|key| (key.as_bytes(), None)).collect();
     commit(&mut mount, &removals);
-    assert!(fs::metadata(mount.attributes.path()).unwrap().len() < 100);
+    assert!(fs::metadata(&mount.attributes.files()[0]).unwrap().len() < 100);
     drop(mount);
     assert_eq!(reloaded(folder.path()), expected(&kept));
     assert_eq!(names_in(folder.path()), ["pinned"]);
@@ -355,9 +355,9 @@ fn damage_to_the_log_or_to_a_key_costs_no_value() {
             (long.as_bytes(), plain(b"3")),
         ],
     );
-    let mut log = fs::read(mount.attributes.path()).unwrap();
+    let mut log = fs::read(&mount.attributes.files()[0]).unwrap();
     log[10] ^= 1;
-    fs::write(mount.attributes.path(), &log).unwrap();
+    fs::write(&mount.attributes.files()[0], &log).unwrap();
     let hashed = names_in(&mount.paths.keys).remove(0);
     fs::write(mount.paths.keys.join(&hashed), "garbage").unwrap();
     drop(mount);

@@ -17,7 +17,12 @@ impl Mount {
                 Job::Commit { .. } => self.commit_group(group, host, &mut report),
                 Job::Load(load) => report(Done::Loaded(self.load(load, host))),
                 Job::Version(key) => report(Done::Version(self.version_of(key))),
-                Job::SetAside(reason) => report(Done::SetAside(self.set_all_aside(reason))),
+                Job::SetAside(reason) => {
+                    let outcome = self.set_all_aside(reason);
+                    self.count_set_aside();
+                    report(Done::SetAside(outcome, self.set_aside));
+                }
+                Job::Call(call) => report(Done::Called(self.answer(call), self.set_aside)),
             }
         }
     }
@@ -25,7 +30,15 @@ impl Mount {
     fn load(&mut self, load: &Load, host: &mut impl Host) -> Result<Option<Box<Loaded>>, Error> {
         let mut store = host.new_store(load.geometry, load.policy, load.seed)?;
         let version = self.reload(&mut store, load.max_value_size, load.time, host)?;
-        Ok(version.map(|version| Box::new(Loaded { store, version })))
+        self.count_set_aside();
+        let set_aside = self.set_aside;
+        Ok(version.map(|version| {
+            Box::new(Loaded {
+                store,
+                version,
+                set_aside,
+            })
+        }))
     }
 
     fn commit_group(&mut self, group: &[Job], host: &impl Host, mut report: impl FnMut(Done)) {

@@ -1,0 +1,119 @@
+//! `admin recover`: values that an instance has set aside are written back as a client would write
+//! them. Each stays set aside until it is synced in its new place, so this can stop at any point.
+
+use std::sync::Arc;
+
+use redistinto_proto::{
+    Code, Error,
+    link::v2::{AsidePage, AsideValue, ReadAside, ReleaseAside, call::Kind},
+    v1,
+    wire::{Action, Answer, Condition, Expiry, SetOptions},
+};
+use tracing::info;
+
+use super::{cluster::Cluster, session::Session};
+
+impl Cluster {
+    pub async fn recover(self: &Arc<Self>, name: String) -> Result<v1::Recovered, Error> {
+        let (mut report, mut after) = (v1::Recovered::default(), None);
+        loop {
+            let max_value_size = self.config.max_value_size;
+            let read = Kind::ReadAside(ReadAside {
+                after,
+                max_value_size,
+            });
+            let page: AsidePage = self.call(&name, read).await?;
+            after = page.values.last().and_then(|last| last.place.clone());
+            let Some(last) = &after else { break };
+            let mut release = ReleaseAside {
+                shelf: last.shelf,
+                ..ReleaseAside::default()
+            };
+            for (value, outcome) in page.values.iter().zip(self.put_back(&page.values).await) {
+                let names = value.place.iter().map(|place| place.name.clone());
+                match outcome {
+                    Ok(true) => release.restored.extend(names),
+                    Ok(false) => release.outdated.extend(names),
+                    Err(cause) => {
+                        report.left += 1;
+                        report.cause.get_or_insert(cause.into());
+                    }
+                }
+            }
+            report.recovered += release.restored.len() as u64;
+            report.outdated += release.outdated.len() as u64;
+            self.call::<()>(&name, Kind::ReleaseAside(release)).await?;
+        }
+        let (recovered, left) = (report.recovered, report.left);
+        info!(
+            instance = name,
+            recovered, left, "recovered what was set aside"
+        );
+        report.name = name;
+        Ok(report)
+    }
+
+    /// Tells for each value whether it is back and synced, or is out of date.
+    async fn put_back(self: &Arc<Self>, values: &[AsideValue]) -> Vec<Result<bool, Error>> {
+        let now = self.platform.now().unix_millis;
+        let mut outcomes = Vec::from_iter(values.iter().map(|value| match &value.problem {
+            Some(problem) => Err(problem.clone().into()),
+            None => Ok(value.deadline.is_none_or(|deadline| deadline > now)),
+        }));
+        let wanted =
+            |outcomes: &[_]| Vec::from_iter((0..values.len()).filter(|&i| outcomes[i] == Ok(true)));
+        let mut session = Session::open(self);
+        let writes = wanted(&outcomes).into_iter().map(|index| {
+            let value = &values[index];
+            let options = SetOptions {
+                condition: Condition::IfMissing,
+                expiry: value.deadline.map_or(Expiry::Never, Expiry::At),
+                pin: value.pinned,
+                return_old: false,
+            };
+            (&value.key[..], Action::Set(&value.data, options))
+        });
+        let written = session.fill(writes.collect()).await;
+        for (index, answer) in wanted(&outcomes).into_iter().zip(written) {
+            outcomes[index] = answer.map(|answer| answer == Answer::Number(1));
+        }
+        let stores = wanted(&outcomes).into_iter();
+        let stores = stores.map(|index| (&values[index].key[..], Action::Store));
+        let stored = session.fill(stores.collect()).await;
+        for (index, answer) in wanted(&outcomes).into_iter().zip(stored) {
+            outcomes[index] = answer.map(|answer| answer == Answer::Number(1));
+        }
+        outcomes
+    }
+}
+
+impl Session {
+    /// Runs each action as a request that replaces no value. One that finds no room is tried as
+    /// often as there are instances, since placement may choose another.
+    pub async fn fill(&mut self, actions: Vec<(&[u8], Action<'_>)>) -> Vec<Result<Answer, Error>> {
+        let commands = Vec::from_iter(actions.into_iter().map(|(key, action)| {
+            let mut command = self.cluster.fingerprinter.command(key, action);
+            command.sparing = true;
+            command
+        }));
+        for command in &commands {
+            self.submit(std::slice::from_ref(command)).await;
+        }
+        let mut outcomes = Vec::with_capacity(commands.len());
+        for _ in &commands {
+            outcomes.push(self.answer().await);
+        }
+        let lacks_room =
+            |outcome: &Result<_, Error>| outcome.as_ref().is_err_and(|e| e.code == Code::NoSpace);
+        let instances = self.cluster.instances().instances.len();
+        for (command, outcome) in commands.iter().zip(&mut outcomes) {
+            for _ in 0..instances {
+                if lacks_room(outcome) {
+                    self.submit(std::slice::from_ref(command)).await;
+                    *outcome = self.answer().await;
+                }
+            }
+        }
+        outcomes
+    }
+}
