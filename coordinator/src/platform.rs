@@ -5,13 +5,17 @@ use std::{pin::pin, time::Duration};
 use futures_util::future::{BoxFuture, Either, select};
 use redistinto_proto::{Code, Error, unix_millis, uptime};
 
-use crate::model::Now;
+use crate::model::{Litter, Now};
 
 pub trait Platform: Send + Sync {
     fn now(&self) -> Now;
     fn sleep(&self, duration: Duration) -> BoxFuture<'static, ()>;
     fn random(&self) -> Result<u64, Error>;
     fn spawn(&self, task: BoxFuture<'static, ()>);
+
+    fn discard(&self, litter: Litter) {
+        drop(litter);
+    }
 }
 
 /// Gives `None` if `work` takes longer than `limit`. Work that is done at once costs no timer.
@@ -47,5 +51,9 @@ impl Platform for ThisMachine {
 
     fn spawn(&self, task: BoxFuture<'static, ()>) {
         tokio::spawn(task);
+    }
+
+    fn discard(&self, litter: Litter) {
+        tokio::task::spawn_blocking(|| drop(litter));
     }
 }

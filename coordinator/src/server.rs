@@ -8,7 +8,11 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     config::Config,
-    front::{grpc, http, listener::Listener, resp},
+    front::{
+        grpc, http,
+        listener::{Descriptors, Listener},
+        resp,
+    },
     metadata::{
         Folder, begin_epoch,
         etcd::{self, Etcd},
@@ -55,16 +59,17 @@ impl Server {
     }
 
     /// As [`Self::bind`], with the settings that a [`Config`] lacks.
-    pub async fn bind_with(config: Settings) -> Result<Self, Error> {
+    pub async fn bind_with(mut config: Settings) -> Result<Self, Error> {
         config.check()?;
-        let grpc = Listener::bind(config.listen, &grpc::PROTOCOL, &config)?;
+        let descriptors = Descriptors::divide(&mut config);
+        let grpc = Listener::bind(config.listen, &grpc::PROTOCOL, &config, &descriptors)?;
         let [resp, http] = [
             (config.resp_listen, &resp::PROTOCOL),
             (config.http_listen, &http::PROTOCOL),
         ]
         .map(|(address, protocol)| {
             address
-                .map(|a| Listener::bind(a, protocol, &config))
+                .map(|a| Listener::bind(a, protocol, &config, &descriptors))
                 .transpose()
         });
         let (resp, http) = (resp?, http?);

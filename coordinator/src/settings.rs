@@ -5,7 +5,7 @@ use std::{ops::Deref, path::PathBuf, time::Duration};
 
 use redistinto_proto::{Error, dial::Token};
 
-use crate::config::Config;
+use crate::{config::Config, model::Allowance};
 
 /// A [`Config`] and the settings that it lacks. Make one from a `Config`, and then set its fields.
 #[derive(Clone, Debug)]
@@ -55,6 +55,12 @@ impl Deref for Settings {
     #[inline]
     fn deref(&self) -> &Config {
         &self.config
+    }
+}
+
+impl Config {
+    pub(crate) fn allowance(&self) -> Allowance {
+        Allowance::new(self.limits.max_queued_bytes, self.max_value_size)
     }
 }
 

@@ -29,6 +29,8 @@ pub struct Setup {
     pub replaceable: usize,
 }
 
+pub const CLIENT_TIMEOUT: Duration = Duration::from_millis(400);
+
 impl Setup {
     pub fn new(rng: &mut Rng) -> Self {
         let coordinators = rng.usize(1..=2);
@@ -68,6 +70,9 @@ impl Setup {
             ..crate::instance::config(&format!("i{index}"))
         };
 
+        let mut coordinator = Settings::from(coordinator);
+        coordinator.client_timeout = Some(CLIENT_TIMEOUT);
+
         Self {
             instances: (0..count).map(instance).collect(),
             replaceable: match replace {
@@ -75,7 +80,7 @@ impl Setup {
                 Replace::Atomic if is_small => ENTRY_SIZE,
                 _ => 0,
             },
-            coordinator: coordinator.into(),
+            coordinator,
             coordinators,
         }
     }

@@ -41,6 +41,10 @@ const PLANTED: &[[&str; 4]] = &[
         "slot.is_being_written()", "false"],
     ["WATCH counts an earlier expiry", "coordinator/src/engine/router/watch.rs",
         "Answer::Number(deadline) =>", "Answer::Number(deadline @ -1..) =>"],
+    ["a silent client keeps its locks", "coordinator/src/runtime/runner/silence.rs",
+        "quiet.saturating_add(1)", "quiet"],
+    ["a live client loses its locks", "coordinator/src/runtime/runner/silence.rs",
+        "if was_heard()", "if !was_heard()"],
     ["a plain write ignores a lock", "coordinator/src/engine/locks/mod.rs",
         "(None, None) => Ok(()),", "(_, None) => Ok(()),"],
 ];

@@ -46,6 +46,10 @@ pub struct CoordinatorOptions {
     #[arg(long, value_name = "SECONDS", value_parser = units::seconds)]
     #[arg(default_value = Config::default().failure_timeout.as_secs_f64().to_string())]
     failure_timeout: Duration,
+    /// How long a client may leave pings unanswered before it loses its locks; 0 for never
+    #[arg(long, value_name = "SECONDS", value_parser = units::seconds)]
+    #[arg(default_value = Settings::default().client_timeout.unwrap_or_default().as_secs_f64().to_string())]
+    client_timeout: Duration,
     /// Stand for election in this etcd cluster
     #[arg(long, value_name = "URLS", value_delimiter = ',')]
     etcd: Vec<String>,
@@ -192,7 +196,8 @@ impl CoordinatorOptions {
             limits: self.limits.limits(),
             access: self.access.access()?,
         };
-        let settings = Settings::from(config);
+        let mut settings = Settings::from(config);
+        settings.client_timeout = Some(self.client_timeout).filter(|timeout| !timeout.is_zero());
         settings.check()?;
         Ok(settings)
     }

@@ -73,6 +73,43 @@ fn a_token_gives_its_role_over_grpc_and_no_more() {
     assert_eq!(cluster.sandbox.start(&mut by_variable).finish().ok(), "v");
 }
 
+#[tokio::test]
+async fn the_scheme_has_any_case_and_a_stranger_is_unauthenticated() {
+    use redistinto_proto::{Code, Error, v1};
+    use tonic::Code::{PermissionDenied, Unauthenticated};
+    let cluster = with_tokens("");
+    let endpoint = Endpoint::from_shared(format!("http://{}", cluster.grpc)).unwrap();
+    let mut admin = v1::admin_client::AdminClient::new(endpoint.connect().await.unwrap());
+    for (header, refusal, status) in [
+        ("", Some(Unauthenticated), "401"),
+        ("Bearer secret-of-stranger", Some(Unauthenticated), "401"),
+        ("Bearer secret-of-instance", Some(PermissionDenied), "403"),
+        ("bearer secret-of-operator", None, "200"),
+        ("BEARER  secret-of-operator", None, "200"),
+    ] {
+        let mut request = tonic::Request::new(v1::Empty {});
+        if !header.is_empty() {
+            (request.metadata_mut()).insert("authorization", header.parse().unwrap());
+        }
+        let failure = admin.instances(request).await.err();
+        assert_eq!(
+            failure.as_ref().map(tonic::Status::code),
+            refusal,
+            "{header}"
+        );
+        assert!(failure.is_none_or(|status| Error::from(status).code == Code::Unauthorized));
+
+        let (mut http, mut response) = (TcpStream::connect(cluster.http).unwrap(), String::new());
+        write!(
+            http,
+            "GET /metrics HTTP/1.0\r\nauthorization: {header}\r\n\r\n"
+        )
+        .unwrap();
+        http.read_to_string(&mut response).unwrap();
+        assert_eq!(response.split(' ').nth(1), Some(status), "{header}");
+    }
+}
+
 #[test]
 fn a_token_gives_its_role_over_resp_and_no_more() {
     let cluster = with_tokens("");

@@ -136,7 +136,7 @@ fn with_a_large_value() -> Option<Cluster> {
     Some(cluster)
 }
 
-fn peak_memory(pid: u32) -> u64 {
+pub fn peak_memory(pid: u32) -> u64 {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
     let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
     line.unwrap()
@@ -185,7 +185,7 @@ fn resp_clients_that_never_read_cost_only_themselves() {
     }
 }
 
-fn get_large() -> v1::Request {
+pub fn get_large() -> v1::Request {
     let get = v1::Operation {
         key: "large".into(),
         fencing_token: 0,
@@ -196,7 +196,7 @@ fn get_large() -> v1::Request {
     }
 }
 
-async fn connect(cluster: &Cluster) -> Connection {
+pub async fn connect(cluster: &Cluster) -> Connection {
     let target = Target::new(&cluster.addresses());
     target.find_leader(None).await.unwrap().connection
 }

@@ -145,7 +145,6 @@ impl Engine {
         let router = &mut self.router;
         router.links.tick();
         router.gates.tick();
-        router.directory.sweep();
         router.sessions.wake_ready();
     }
 

@@ -23,5 +23,5 @@ pub use self::{
     events::{Departure, Engine},
     locks::{Acquired, Ending, Kind, Scripts},
     membership::Duplicate,
-    router::{Router, Wake, Watched},
+    router::{Router, Wake, Watched, check_bounds},
 };

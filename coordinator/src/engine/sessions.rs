@@ -6,7 +6,7 @@ use bytes::Bytes;
 use redistinto_proto::wire::Answer;
 use slab::Slab;
 
-use crate::model::{Delivery, SessionId, Ticket, rewind};
+use crate::model::{Delivery, SessionId, Ticket, trim};
 
 /// A session with this many answers outstanding waits before it sends more.
 const MAX_OUTSTANDING: usize = 4096;
@@ -62,11 +62,16 @@ pub struct Sessions {
     queues: Slab<Queue>,
     serial: u32,
     owed: usize,
+    /// The answers that are awaited or not taken.
+    places: usize,
     awaiting: usize,
     woken: Vec<u32>,
 }
 
 impl Sessions {
+    /// What an answer takes beside its value.
+    pub const PLACE_BYTES: usize = size_of::<Awaited>();
+
     pub fn open(&mut self) -> SessionId {
         self.serial = self.serial.wrapping_add(1);
         let serial = self.serial;
@@ -101,16 +106,23 @@ impl Sessions {
         self.queues[id.index as usize].incomplete > 0
     }
 
+    /// While memory `is_tight`, a session has one request at a time.
     #[inline]
-    pub fn has_room(&self, id: SessionId) -> bool {
+    pub fn has_room(&self, id: SessionId, is_tight: bool) -> bool {
         let queue = &self.queues[id.index as usize];
-        queue.awaited.len() < MAX_OUTSTANDING && queue.owed < MAX_OWED
+        queue.awaited.len() < if is_tight { 1 } else { MAX_OUTSTANDING } && queue.owed < MAX_OWED
     }
 
-    /// The most bytes that answers not yet taken can have: this session's, and all sessions'.
+    /// The most bytes that the values of a session's answers can have, until it takes them.
     #[inline]
-    pub fn owed(&self, id: SessionId) -> (usize, usize) {
-        (self.queues[id.index as usize].owed, self.owed)
+    pub fn owed(&self, id: SessionId) -> usize {
+        self.queues[id.index as usize].owed
+    }
+
+    /// The most memory that all answers can take, those of closed sessions too.
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        self.owed + self.places * Self::PLACE_BYTES
     }
 
     /// Times the next command, unless one is being timed.
@@ -134,6 +146,7 @@ impl Sessions {
         queue.incomplete += 1;
         queue.owed += owed;
         self.owed += owed;
+        self.places += 1;
         Ticket {
             session: id.index,
             position,
@@ -210,9 +223,10 @@ impl Sessions {
             queue.first = queue.first.wrapping_add(1);
             queue.owed -= ready.owed as usize;
             self.owed -= ready.owed as usize;
+            self.places -= 1;
             ready.delivery.into_iter().for_each(&mut deliver);
         }
-        rewind(&mut queue.awaited);
+        trim(&mut queue.awaited);
         let taken = queue.first.wrapping_sub(first);
         let timed = queue
             .timed
@@ -254,7 +268,9 @@ impl Sessions {
 
     fn remove_if_done(&mut self, index: u32) {
         if self.queues[index as usize].incomplete == 0 {
-            self.owed -= self.queues.remove(index as usize).owed;
+            let queue = self.queues.remove(index as usize);
+            self.owed -= queue.owed;
+            self.places -= queue.awaited.len();
         }
     }
 }

@@ -44,10 +44,10 @@ impl Access {
         };
         Err(Code::Unauthorized.error(message))
     }
+}
 
-    /// As [`Self::permit`], given an `authorization` header.
-    pub(crate) fn permit_header(&self, header: Option<&[u8]>, needed: Role) -> Result<(), Error> {
-        let token = header.and_then(|header| header.strip_prefix(b"Bearer "));
-        self.permit(token.and_then(|token| self.role_of(token)), needed)
-    }
+/// The token in an `authorization` header, whose scheme can be in any case.
+pub fn bearer_token(header: &[u8]) -> Option<&[u8]> {
+    let (scheme, token) = header.split_at_checked("bearer ".len())?;
+    (scheme.eq_ignore_ascii_case(b"bearer ")).then_some(token.trim_ascii())
 }

@@ -4,4 +4,5 @@ mod access;
 pub mod grpc;
 pub mod http;
 pub mod listener;
+mod outflow;
 pub mod resp;

@@ -58,3 +58,14 @@ pub enum Delivery {
     /// A tracked key, or every key, may have changed.
     Invalidation(Option<Bytes>),
 }
+
+/// About how much memory an answer takes.
+pub fn footprint(answer: &Answer) -> usize {
+    size_of::<Answer>()
+        + match answer {
+            Answer::Missing | Answer::Number(_) => 0,
+            Answer::Value(value) => value.data.len(),
+            Answer::Keys(page) => page.keys.iter().map(|key| key.len() + 40).sum(),
+            Answer::Failed(error) => size_of_val(&**error) + error.message.len(),
+        }
+}

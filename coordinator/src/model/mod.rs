@@ -1,19 +1,23 @@
 //! The plain values that the other layers pass between them.
 
+mod allowance;
 mod command;
 mod fingerprint;
 mod ids;
 mod roster;
+mod sharded;
 
-use std::time::Duration;
+use std::{collections::VecDeque, time::Duration};
 
 use redistinto_proto::{Code, Error};
 
 pub use self::{
-    command::{Command, Delivery},
+    allowance::{Allowance, SMALL, TINY, share_is_spent},
+    command::{Command, Delivery, footprint},
     fingerprint::{Fingerprint, Fingerprinter},
     ids::{Attachment, FencingToken, MemberId, ScriptId, SessionId, Ticket},
     roster::{Change, Missed, Roster, Saved},
+    sharded::ShardedMap,
 };
 
 /// A map whose order depends on nothing but its history, so that a simulation replays. Its keys
@@ -26,9 +30,6 @@ pub type Set<K> = hashbrown::HashSet<K, foldhash::fast::FixedState>;
 /// How often the engine is given a tick. Silence is counted in ticks, not read from a clock, so that
 /// a coordinator that was frozen itself does not blame its instances.
 pub const TICK: Duration = Duration::from_millis(50);
-
-/// Each client may always have this many bytes waiting, so that others' excess does not stop it.
-pub const SMALL: usize = 64 << 10;
 
 /// The time, as both clocks have it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -49,18 +50,41 @@ pub fn no_instances() -> Error {
         .error("no instance is up; start one with `redistinto instance --name NAME --mount DIR`")
 }
 
-pub fn over_budget(limit: u64) -> Error {
-    Code::Busy.error(format!(
-        "clients have {limit} bytes waiting, which is the limit; try again, or see --max-queued-bytes"
-    ))
+/// Large tables that are of no more use. The runtime frees them, where that holds up nobody.
+#[derive(Default)]
+pub struct Litter(Vec<Box<dyn Send>>);
+
+impl Litter {
+    /// A table with few `entries` is freed here and now.
+    pub fn throw(&mut self, entries: usize, table: impl Send + 'static) {
+        if entries > 1024 {
+            self.0.push(Box::new(table));
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
 }
 
 /// Has an empty queue start again at the front of its memory, which is still in the processor's
 /// cache, and gives back what a burst made it grow.
 #[inline]
-pub fn rewind<T>(queue: &mut std::collections::VecDeque<T>) {
+pub fn rewind<T>(queue: &mut VecDeque<T>) {
     if queue.is_empty() {
         queue.clear();
         queue.shrink_to(4096);
+    }
+}
+
+/// As [`rewind`], for a queue that each client has. An idle one keeps next to nothing.
+#[inline]
+pub fn trim<T>(queue: &mut VecDeque<T>) {
+    const KEPT: usize = 16;
+    if queue.is_empty() {
+        queue.clear();
+    }
+    if queue.capacity() > KEPT.max(4 * queue.len()) {
+        queue.shrink_to(KEPT.max(2 * queue.len()));
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Set, fingerprint::Fingerprint, ids::MemberId};
+use super::{fingerprint::Fingerprint, ids::MemberId, sharded::ShardedSet};
 
 /// The cluster's identity and members.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,7 +51,7 @@ impl Roster {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Missed {
     /// These keys were rewritten or deleted.
-    Keys(Set<Fingerprint>),
+    Keys(ShardedSet<Fingerprint>),
     /// Every key was deleted.
     Flush,
     /// Too much to record, so none of its values can be trusted.
@@ -60,7 +60,7 @@ pub enum Missed {
 
 impl Default for Missed {
     fn default() -> Self {
-        Self::Keys(Set::default())
+        Self::Keys(ShardedSet::default())
     }
 }
 
@@ -72,7 +72,9 @@ impl Missed {
     /// Adds what was missed later.
     pub fn add(&mut self, later: Self) {
         match (&mut *self, later) {
-            (Self::Keys(keys), Self::Keys(more)) => keys.extend(more),
+            (Self::Keys(keys), Self::Keys(more)) if !keys.is_empty() => {
+                keys.extend(more.iter().copied())
+            }
             (Self::Flush, _) | (Self::Unknown, Self::Keys(_)) => {}
             (_, all) => *self = all,
         }

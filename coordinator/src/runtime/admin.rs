@@ -13,6 +13,12 @@ use redistinto_proto::{
 use super::{cluster::Cluster, session::Session};
 use crate::model::no_instances;
 
+const DEFAULT_MAP_VALUES: u32 = 1000;
+const MAX_MAP_SLICES: u32 = 4096;
+
+/// What a value in a map takes beside its preview, as it came, decoded and encoded again.
+const MAPPED_VALUE_BYTES: u64 = 256;
+
 impl Cluster {
     pub async fn compact(self: &Arc<Self>) -> Result<v1::CompactReport, Error> {
         let mut session = Session::open(self);
@@ -58,6 +64,8 @@ impl Cluster {
         if asked.is_empty() && !request.instance.is_empty() {
             self.turn().check_instance(&request.instance)?;
         }
+        let mut charge = self.budget.charge();
+        charge.grow(asked.iter().map(|one| map_size(&request, one)).sum())?;
         let maps = self
             .ask_each(&asked, Action::Map(&request.encode_to_vec()))
             .await;
@@ -162,6 +170,17 @@ impl Cluster {
         }
         messages
     }
+}
+
+/// An instance gives no more than 1 MiB of previews.
+fn map_size(request: &v1::MapRequest, instance: &v1::Instance) -> usize {
+    let keys = instance.usage.map_or(0, |usage| usage.keys);
+    let values = keys.min(request.limit.unwrap_or(DEFAULT_MAP_VALUES).into());
+    let previews = (values * u64::from(request.preview)).min(1 << 20);
+    let slices = instance
+        .entries
+        .min(request.slices.min(MAX_MAP_SLICES).into());
+    (values * MAPPED_VALUE_BYTES + 2 * previews + 8 * slices) as usize
 }
 
 fn decode<M: Message + Default>(answer: Answer) -> Result<M, Error> {

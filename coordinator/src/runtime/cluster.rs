@@ -13,16 +13,23 @@ use redistinto_proto::{Code, Error, v1};
 use tokio::task::yield_now;
 use tokio_util::sync::CancellationToken;
 
-use super::{budget::Budget, operations_log::OperationsLog, wakers::Wakers};
+use super::{
+    budget::{Budget, Charge},
+    operations_log::OperationsLog,
+    wakers::Wakers,
+};
 use crate::{
     engine::{Ending, Engine, Router},
     metadata::Metadata,
-    model::{Delivery, Fingerprinter, Saved, ScriptId, SessionId, TICK},
+    model::{Delivery, Fingerprinter, SMALL, Saved, ScriptId, SessionId, TICK},
     platform::Platform,
     settings::Settings,
 };
 
 const SAVE_RETRY: Duration = Duration::from_millis(250);
+
+/// How often the directory is swept between two ticks, with clients served in between.
+const SWEEPS: usize = 16;
 
 pub struct Cluster {
     pub config: Arc<Settings>,
@@ -40,6 +47,8 @@ pub struct Cluster {
 pub(super) struct State {
     pub engine: Engine,
     pub wakers: Wakers,
+    /// For what the engine holds.
+    charge: Charge,
 }
 
 /// The error of a call that was under way when the term ended.
@@ -51,11 +60,11 @@ impl Cluster {
     pub(super) fn new(
         config: Arc<Settings>,
         platform: Arc<dyn Platform>,
+        budget: Budget,
         log: Option<Arc<OperationsLog>>,
         saved: Saved,
     ) -> Arc<Self> {
         Arc::new(Self {
-            budget: Budget::new(config.limits.max_queued_bytes),
             fingerprinter: Fingerprinter::new(saved.roster.hash_key),
             term: CancellationToken::new(),
             id: saved.roster.cluster,
@@ -63,7 +72,9 @@ impl Cluster {
             state: Mutex::new(State {
                 engine: Engine::new(config.clone(), saved),
                 wakers: Wakers::default(),
+                charge: budget.charge(),
             }),
+            budget,
             config,
             platform,
             log,
@@ -77,7 +88,8 @@ impl Cluster {
     #[inline]
     pub fn turn(&self) -> Turn<'_> {
         let mut turn = self.untimed_turn();
-        turn.begin_turn(self.platform.now(), self.budget.used());
+        let in_fronts = self.budget.used() - turn.state.charge.bytes();
+        turn.begin_turn(self.platform.now(), in_fronts);
         turn
     }
 
@@ -124,7 +136,7 @@ impl Cluster {
     async fn dispatch(&self) {
         loop {
             poll_fn(|cx| {
-                let State { engine, wakers } = &mut *self.untimed_turn().state;
+                let State { engine, wakers, .. } = &mut *self.untimed_turn().state;
                 if !wakers.needs_dispatch {
                     wakers.dispatcher.set(cx.waker());
                     return Poll::Pending;
@@ -145,13 +157,28 @@ impl Cluster {
             due = (due + TICK).max(now + TICK / 2);
             self.platform.sleep(due - now).await;
             self.turn().state.engine.tick();
+            self.tidy().await;
+        }
+    }
+
+    async fn tidy(&self) {
+        let litter = self.untimed_turn().take_litter();
+        if !litter.is_empty() {
+            self.platform.discard(litter);
+        }
+        let until = self.platform.now().monotonic + TICK / 4;
+        for _ in 0..SWEEPS {
+            if !self.untimed_turn().sweep() || self.platform.now().monotonic >= until {
+                break;
+            }
+            yield_now().await;
         }
     }
 
     async fn save(&self, metadata: &mut impl Metadata) {
         loop {
             let change = poll_fn(|cx| {
-                let State { engine, wakers } = &mut *self.untimed_turn().state;
+                let State { engine, wakers, .. } = &mut *self.untimed_turn().state;
                 wakers.saver.set(cx.waker());
                 engine.next_change().map_or(Poll::Pending, Poll::Ready)
             });
@@ -208,10 +235,16 @@ impl DerefMut for Turn<'_> {
 impl Drop for Turn<'_> {
     #[inline]
     fn drop(&mut self) {
-        let State { engine, wakers } = &mut *self.state;
+        let State {
+            engine,
+            wakers,
+            charge,
+        } = &mut *self.state;
         engine.router.end_turn(|wake| wakers.wake(wake));
+        // In steps, so that ordinary traffic leaves the shared counter alone.
+        charge.set(engine.router.held_bytes() / SMALL * SMALL);
         if engine.router.take_over_budget() {
-            self.budget.note_refusal();
+            self.budget.refuse();
         }
     }
 }

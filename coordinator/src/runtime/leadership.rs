@@ -7,7 +7,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::{cluster::Cluster, operations_log::OperationsLog};
+use super::{budget::Budget, cluster::Cluster, operations_log::OperationsLog};
 use crate::{
     metadata::{
         Metadata, begin_epoch,
@@ -22,6 +22,7 @@ use crate::{
 #[derive(Clone)]
 pub struct Node {
     pub config: Arc<Settings>,
+    pub budget: Budget,
     pub leading: watch::Receiver<Option<Arc<Cluster>>>,
     platform: Arc<dyn Platform>,
     started: Duration,
@@ -57,6 +58,7 @@ impl Terms {
     ) -> Self {
         let leading = watch::Sender::new(None);
         let node = Node {
+            budget: Budget::new(config.allowance()),
             config,
             leading: leading.subscribe(),
             started: platform.now().monotonic,
@@ -125,9 +127,12 @@ impl Terms {
         let (epoch, members) = (saved.roster.epoch, saved.roster.members.len());
         info!(epoch, members, "leading the cluster");
         let Node {
-            config, platform, ..
+            config,
+            platform,
+            budget,
+            ..
         } = self.node.clone();
-        let cluster = Cluster::new(config, platform, self.log.clone(), saved);
+        let cluster = Cluster::new(config, platform, budget, self.log.clone(), saved);
         lease
             .into_iter()
             .for_each(|until| cluster.turn().set_lease(until));

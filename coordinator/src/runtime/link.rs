@@ -62,7 +62,7 @@ impl Cluster {
             cluster.turn().state.engine.detach(attachment, departure);
         }));
         let messages = stream::poll_fn(move |cx| {
-            let State { engine, wakers } = &mut *self.untimed_turn().state;
+            let State { engine, wakers, .. } = &mut *self.untimed_turn().state;
             let Some((sender, _)) = wakers.links.get_mut(&attachment) else {
                 return Poll::Ready(None);
             };
@@ -82,7 +82,7 @@ impl Cluster {
         let mut heard_before = None;
         loop {
             {
-                let State { engine, wakers } = &mut *self.turn().state;
+                let State { engine, wakers, .. } = &mut *self.turn().state;
                 match engine.duplicate(hello) {
                     // One beat may have been on its way when the other died.
                     Some(Duplicate { beats, .. })
@@ -137,7 +137,7 @@ impl Cluster {
     }
 
     fn hear(&self, beat: &Beat) -> Option<CancellationToken> {
-        let State { engine, wakers } = &mut *self.turn().state;
+        let State { engine, wakers, .. } = &mut *self.turn().state;
         let attachment = Attachment(beat.attachment);
         let (_, ended) = wakers.links.get(&attachment)?;
         engine.beat(attachment, beat.stuck).then(|| ended.clone())

@@ -12,10 +12,10 @@ mod session;
 mod wakers;
 
 pub use self::{
-    budget::{Budget, Charge, STALL_LIMIT},
+    budget::{Budget, Charge, Rank, STALL_LIMIT, Seat},
     cluster::{Cluster, stopped},
     leadership::{Node, Terms},
     operations_log::Writer,
-    runner::{Arrival, Runner, Terminal, disconnected},
+    runner::{Arrival, Runner, Terminal, disconnected, ping_interval},
     session::Session,
 };

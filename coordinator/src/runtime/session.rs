@@ -7,14 +7,36 @@ use redistinto_proto::{
     wire::{Action, Answer},
 };
 
-use super::{cluster::Cluster, wakers::Slot};
-use crate::model::{Command, Delivery, SessionId};
+use super::{budget::Charge, cluster::Cluster, wakers::Slot};
+use crate::model::{Command, Delivery, SessionId, footprint, trim};
 
 /// It is closed when dropped.
 pub struct Session {
     pub id: SessionId,
     pub cluster: Arc<Cluster>,
-    received: VecDeque<Answer>,
+    received: Received,
+}
+
+/// Answers that have been taken from the engine, and not given yet.
+struct Received {
+    answers: VecDeque<Answer>,
+    charge: Charge,
+}
+
+impl Received {
+    fn keep(&mut self, delivery: Delivery) {
+        if let Delivery::Answer(answer) = delivery {
+            self.charge.set(self.charge.bytes() + footprint(&answer));
+            self.answers.push_back(answer);
+        }
+    }
+
+    fn pop(&mut self) -> Option<Answer> {
+        let answer = self.answers.pop_front()?;
+        self.charge.set(self.charge.bytes() - footprint(&answer));
+        trim(&mut self.answers);
+        Some(answer)
+    }
 }
 
 impl Session {
@@ -22,7 +44,10 @@ impl Session {
         Self {
             id: cluster.untimed_turn().open_session(),
             cluster: cluster.clone(),
-            received: VecDeque::new(),
+            received: Received {
+                answers: VecDeque::new(),
+                charge: cluster.budget.charge(),
+            },
         }
     }
 
@@ -35,9 +60,7 @@ impl Session {
     pub async fn submit(&mut self, commands: &[Command<'_>]) {
         poll_fn(|cx| {
             let mut turn = self.cluster.turn();
-            turn.take(self.id, cx.waker(), |delivery| {
-                keep(&mut self.received, delivery)
-            });
+            turn.take(self.id, cx.waker(), |delivery| self.received.keep(delivery));
             match turn.submit_each(self.id, commands, [commands.len()]) {
                 0 => Poll::Pending,
                 _ => Poll::Ready(()),
@@ -49,11 +72,11 @@ impl Session {
     /// The answer to the oldest command whose answer has not been given yet.
     pub async fn answer(&mut self) -> Result<Answer, Error> {
         let answer = poll_fn(|cx| {
-            if self.received.is_empty() {
-                let keep = |delivery| keep(&mut self.received, delivery);
+            if self.received.answers.is_empty() {
+                let keep = |delivery| self.received.keep(delivery);
                 self.cluster.turn().take(self.id, cx.waker(), keep);
             }
-            self.received.pop_front().map_or(Poll::Pending, Poll::Ready)
+            self.received.pop().map_or(Poll::Pending, Poll::Ready)
         });
         answer.await.into_result()
     }
@@ -63,12 +86,6 @@ impl Session {
         let command = self.cluster.fingerprinter.command(key, action);
         self.submit(&[command]).await;
         self.answer().await
-    }
-}
-
-fn keep(received: &mut VecDeque<Answer>, delivery: Delivery) {
-    if let Delivery::Answer(answer) = delivery {
-        received.push_back(answer);
     }
 }
 

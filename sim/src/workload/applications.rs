@@ -25,6 +25,7 @@ enum Request {
     ReadGroup,
     ReadLocally,
     Flush,
+    Abandon,
 }
 
 #[derive(Clone, Copy)]
@@ -54,7 +55,7 @@ impl Habits {
         Self {
             requests: Mix::new(rng, &[
                 (Single, 40), (Pipeline, 15), (Transaction, 8), (CheckAndSet, 10), (ReadAll, 10),
-                (WriteGroup, 5), (ReadGroup, 15), (ReadLocally, 10), (Flush, 1),
+                (WriteGroup, 5), (ReadGroup, 15), (ReadLocally, 10), (Flush, 1), (Abandon, 2),
             ]),
             verbs: Mix::new(rng, &[
                 (Set, 5), (Get, 8), (SetIfMissing, 2), (Increment, 3), (Append, 1), (Expire, 1),
@@ -93,6 +94,10 @@ impl Application {
             Request::Transaction => {
                 let commands = self.commands(4);
                 return self.transact(&commands).await;
+            }
+            Request::Abandon => {
+                let commands = self.commands(2);
+                return self.connection.abandon(&commands).await;
             }
             Request::CheckAndSet => return self.check_and_set().await,
             Request::ReadAll => KEYS.map(|key| Command::on(key, Action::Get)).into(),

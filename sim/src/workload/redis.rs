@@ -152,6 +152,16 @@ impl Connection {
         replies
     }
 
+    /// Sends commands, and closes without reading a reply.
+    pub async fn abandon(&mut self, commands: &[Command]) {
+        self.send(commands).await;
+        self.socket = None;
+        for command in commands {
+            let unknown = command.outcomes(&Reply::One(Outcome::Unknown));
+            self.world.around.record(self.client, now(), unknown);
+        }
+    }
+
     /// Runs commands between MULTI and EXEC. There are no replies if that is aborted. Nothing is
     /// recorded.
     pub async fn transact(&mut self, commands: &[Command]) -> Vec<Reply> {

@@ -1,8 +1,9 @@
-//! ESI scripts at a prompt. Each locks some keys, writes them and stores them.
+//! ESI scripts at a prompt. Each locks some keys, writes them and stores them. Its client may
+//! freeze for a while, or vanish without a word.
 
-use std::{rc::Rc, time::Duration};
+use std::{cell::Cell, pin::pin, rc::Rc, time::Duration};
 
-use futures_util::StreamExt;
+use futures_util::{StreamExt, future::select};
 use redistinto_coordinator::simulation::{Runner, Terminal};
 use redistinto_proto::{
     Code, Error,
@@ -10,10 +11,10 @@ use redistinto_proto::{
 };
 
 use crate::{
-    executor::{now, rng, sleep, some_time},
+    executor::{now, rng, sleep, some_time, spawn},
     history::{Action, Grant, Key, Lifetime, Outcome, Span},
     network::{Host, Receiver, Sender},
-    setup::KEYS,
+    setup::{CLIENT_TIMEOUT, KEYS},
     world::World,
 };
 
@@ -37,6 +38,8 @@ struct Prompt<'a> {
     world: &'a World,
     statements: Sender<v1::Statement>,
     events: Receiver<Event>,
+    /// Until when it answers no ping.
+    silent_until: Rc<Cell<Duration>>,
 }
 
 pub async fn run(client: usize, world: Rc<World>) {
@@ -51,15 +54,21 @@ impl<'a> Prompt<'a> {
         let (coordinator, network) = (world.coordinator(), &world.around.network);
         let (statements, incoming) = network.pipe((Host::Clients, coordinator.host()));
         let (outgoing, events) = network.pipe((coordinator.host(), Host::Clients));
+        let silent_until = Rc::new(Cell::new(Duration::ZERO));
+        let silence = silent_until.clone();
         coordinator.begin(async move |_, cluster| {
-            let runner = Runner::arrive(cluster, v1::Open::default(), Remote(incoming, outgoing));
-            runner.expect("there are few scripts").run().await;
+            let remote = Remote(incoming, outgoing);
+            let runner = Runner::arrive(cluster.clone(), v1::Open::default(), remote);
+            let runner = runner.expect("there are few scripts");
+            let watch = cluster.end_if_silent(runner.id(), || now() >= silence.get());
+            select(pin!(runner.run()), pin!(watch)).await;
         });
         Self {
             client,
             world,
             statements,
             events,
+            silent_until,
         }
     }
 
@@ -69,6 +78,10 @@ impl<'a> Prompt<'a> {
         rng.shuffle(&mut keys);
         let (mut held, history) = (Vec::new(), &self.world.around.history);
         for &key in &keys[..rng.usize(1..=2)] {
+            if rng.u8(..16) == 0 {
+                self.send(key, &Action::Get);
+                return self.vanish();
+            }
             let (client, asked) = (self.client, now());
             let token = self.execute(key, Action::Get).await?.fencing_token;
             let grants = &mut history.borrow_mut().grants;
@@ -85,7 +98,7 @@ impl<'a> Prompt<'a> {
         for (key, grant) in held {
             let value = self.world.around.next_number().to_string().into();
             for action in [Action::Set(value, Lifetime::Endless), Action::Store] {
-                sleep(some_time(LONGEST_PAUSE / 10)).await;
+                self.pause().await;
                 if rng.u8(..5) > 0 {
                     let sent = now();
                     self.execute(key, action).await?;
@@ -96,11 +109,36 @@ impl<'a> Prompt<'a> {
         Some(())
     }
 
-    async fn execute(&mut self, key: Key, action: Action) -> Option<v1::Executed> {
-        let (sent, verb) = match action {
-            Action::Get => (now(), Verb::Get),
-            Action::Store => (now(), Verb::Store),
-            _ => (now(), Verb::Set),
+    /// Mostly a short while. A long one, live or frozen, may pass the time-out.
+    async fn pause(&self) {
+        let (kind, long) = (rng().u8(..16), CLIENT_TIMEOUT.mul_f64(2.0 * rng().f64()));
+        if kind == 0 {
+            self.silent_until.set(now() + long);
+        }
+        sleep(if kind < 2 {
+            long
+        } else {
+            some_time(LONGEST_PAUSE / 10)
+        })
+        .await;
+    }
+
+    /// Its connection stays open, so only its silence can free its locks.
+    fn vanish(self) -> Option<()> {
+        self.silent_until.set(Duration::MAX);
+        let connection = (self.statements, self.events);
+        spawn(async move {
+            sleep(Duration::from_secs(3600)).await;
+            drop(connection);
+        });
+        None
+    }
+
+    fn send(&self, key: Key, action: &Action) -> Verb {
+        let verb = match action {
+            Action::Get => Verb::Get,
+            Action::Store => Verb::Store,
+            _ => Verb::Set,
         };
         self.statements.send(v1::Statement {
             line: 1,
@@ -111,10 +149,25 @@ impl<'a> Prompt<'a> {
                 .map_or(String::new(), |it| it.to_string())
                 .into(),
         });
+        verb
+    }
+
+    async fn execute(&mut self, key: Key, action: Action) -> Option<v1::Executed> {
+        let (sent, verb) = (now(), self.send(key, &action));
         let executed = loop {
             match self.events.next().await {
                 Some(Ok(Event::Executed(executed))) => break Some(executed),
                 Some(Ok(Event::Arrived(_) | Event::Waiting(_))) => {}
+                Some(Ok(Event::Ended(v1::Ended {
+                    error: Some(error), ..
+                }))) => {
+                    let was_silent = self.silent_until.get() > Duration::ZERO;
+                    assert!(
+                        was_silent || error.code != "killed",
+                        "a live client lost its locks"
+                    );
+                    break None;
+                }
                 _ => break None,
             }
         };

@@ -125,3 +125,29 @@ fn a_stop_is_clean_however_long_the_disk_takes() {
     cluster.restart_instance("a");
     assert_eq!(redis(&cluster, "DBSIZE"), ":300");
 }
+
+#[test]
+fn a_deadline_in_the_past_deletes_a_key_of_an_instance_that_has_not_been_seen() {
+    let mut cluster = Cluster::start("--failure-timeout 1 --entries 64", &[NO_INTERVAL; 2]);
+    let commands = [
+        "EXPIRE 0 0",
+        "PEXPIRE 1 -5",
+        "EXPIREAT 2 1",
+        "PEXPIREAT 3 1 LT",
+        "GETEX 4 PXAT 1",
+        "SET 5 v EXAT 1",
+    ];
+    redis(
+        &cluster,
+        &for_each(7, |n| format!("SET {n} v; SET other-{n} v")),
+    );
+    assert_on(&cluster, "5", "a");
+    stop(&mut cluster, "a");
+    cluster.restart_coordinator();
+    assert!(!redis(&cluster, &commands.join("; ")).contains("ERR"));
+    cluster.restart_instance("a");
+    assert_eq!(
+        redis(&cluster, "MGET 0 1 2 3 4 5 6"),
+        "*[nil nil nil nil nil nil $v]"
+    );
+}

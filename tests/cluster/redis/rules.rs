@@ -227,3 +227,20 @@ fn a_tracking_client_is_told_once_of_each_change() {
         assert_eq!(client.run("PING"), "+PONG");
     }
 }
+
+#[test]
+fn what_is_too_long_is_refused_as_it_is_queued() {
+    let cluster = Cluster::start("--max-value-size 50", &[""]);
+    let (mut resp, long) = (Resp::connect(cluster.resp), "x".repeat(51));
+    for (command, code) in [
+        (format!("SET {long} 1"), "key_too_long"),
+        (format!("MGET a {long}"), "key_too_long"),
+        (format!("MSET b 1 c {long}"), "value_too_large"),
+        (format!("APPEND b {long}"), "value_too_large"),
+    ] {
+        assert_eq!(resp.run("MULTI; SET a 1"), "+OK; +QUEUED");
+        assert!(resp.run(&command).contains(code), "{command}");
+        assert!(resp.run("EXEC").starts_with("-EXECABORT"));
+        assert_eq!(resp.run("DBSIZE"), ":0");
+    }
+}

@@ -12,7 +12,7 @@ use self::table::{GENERATIONS, Table};
 use crate::model::{Fingerprint, Map, MemberId};
 
 /// About how many slots one call of [`Directory::sweep`] looks at.
-const SWEPT_SLOTS: usize = 32 << 10;
+const SWEPT_SLOTS: usize = 16 << 10;
 
 /// One member's generations.
 #[derive(Clone)]
@@ -200,6 +200,18 @@ impl Directory {
     pub fn clear(&mut self, member: MemberId) {
         self.begin_generation(member);
         self.retire_older(member);
+    }
+
+    pub fn is_sweeping(&self) -> bool {
+        self.unswept > 0
+    }
+
+    /// Whether `member` can be cleared so many more `times` before that has to sweep all at once.
+    pub fn can_clear(&self, member: MemberId, times: usize) -> bool {
+        let slots = self.members[member.index()].slots;
+        // One is the current generation, and one is left for a return.
+        slots.iter().filter(|slots| **slots == 0).count() >= times + 2
+            || self.tables[0].slots.len() * Fingerprint::TABLES <= 4 * SWEPT_SLOTS
     }
 
     /// Frees some of the slots of retired generations.

@@ -9,13 +9,16 @@ use std::time::Duration;
 use redistinto_proto::wire::Value;
 use redistinto_store::{CacheCounters, CacheLimits, RollOverCache, Timestamp};
 
-use crate::model::Fingerprint;
+use crate::model::{Fingerprint, Litter};
 
 /// Age only frees what is no longer read, since writes invalidate.
 const GENERATION_AGE: Duration = Duration::from_secs(300);
 
 pub struct ReadCache {
     cache: Option<RollOverCache>,
+    limits: Option<CacheLimits>,
+    /// What the caches before this one have counted.
+    earlier: CacheCounters,
     /// The latest that the clock has shown. An instance may have expired values by that.
     time: Timestamp,
 }
@@ -30,6 +33,8 @@ impl ReadCache {
         let limits = bytes.filter(|bytes| *bytes > 0).map(limits);
         Self {
             cache: limits.map(RollOverCache::new),
+            limits,
+            earlier: CacheCounters::default(),
             time: Timestamp(0),
         }
     }
@@ -80,12 +85,18 @@ impl ReadCache {
         }
     }
 
-    pub fn clear(&mut self) {
-        self.cache.iter_mut().for_each(RollOverCache::clear);
+    pub fn clear(&mut self, litter: &mut Litter) {
+        self.earlier = self.counters();
+        let cache = std::mem::replace(&mut self.cache, self.limits.map(RollOverCache::new));
+        litter.throw(self.earlier.items, cache);
     }
 
     pub fn counters(&self) -> CacheCounters {
         let counters = self.cache.as_ref().map(RollOverCache::counters);
-        counters.unwrap_or_default()
+        let mut counters = counters.unwrap_or_default();
+        counters.hits += self.earlier.hits;
+        counters.misses += self.earlier.misses;
+        counters.roll_overs += self.earlier.roll_overs;
+        counters
     }
 }

@@ -8,21 +8,24 @@ pub use self::trackers::Listeners;
 use self::{cache::ReadCache, trackers::Trackers, watches::Watches};
 use crate::{
     config::Config,
-    model::{Fingerprint, MemberId},
+    model::{Fingerprint, Litter, MemberId},
 };
 
 pub struct Invalidation {
     pub cache: ReadCache,
     pub trackers: Trackers,
     pub watches: Watches,
+    pub litter: Litter,
 }
 
 impl Invalidation {
     pub fn new(config: &Config) -> Self {
+        let (keys, bytes) = (config.limits.max_tracked_keys, config.allowance().table);
         Self {
             cache: ReadCache::new(config.read_cache),
-            trackers: Trackers::new(config.limits.max_tracked_keys),
-            watches: Watches::new(config.limits.max_tracked_keys),
+            trackers: Trackers::new(keys, bytes),
+            watches: Watches::new(keys, bytes),
+            litter: Litter::default(),
         }
     }
 
@@ -34,8 +37,8 @@ impl Invalidation {
     }
 
     pub fn all_may_change(&mut self, listeners: &mut impl Listeners) {
-        self.cache.clear();
-        self.trackers.invalidate_all(listeners);
+        self.cache.clear(&mut self.litter);
+        self.trackers.invalidate_all(listeners, &mut self.litter);
     }
 
     /// The key has changed, `at` a member's report or by the coordinator's own decision.

@@ -5,7 +5,10 @@
 
 use redistinto_proto::{Code, Error};
 
-use crate::model::{Fingerprint, Map, MemberId, SessionId};
+use crate::model::{Fingerprint, Map, MemberId, SessionId, ShardedMap, share_is_spent};
+
+/// What one watch of one key takes.
+const PAIR_BYTES: usize = 160;
 
 #[derive(Default)]
 struct Watcher {
@@ -25,30 +28,34 @@ impl Watcher {
 }
 
 pub struct Watches {
-    by_key: Map<Fingerprint, Vec<SessionId>>,
+    by_key: ShardedMap<Fingerprint, Vec<SessionId>>,
     watchers: Map<SessionId, Watcher>,
     pairs: usize,
     limit: usize,
+    max_bytes: usize,
 }
 
 impl Watches {
-    pub fn new(limit: usize) -> Self {
+    pub fn new(limit: usize, max_bytes: usize) -> Self {
         Self {
-            by_key: Map::default(),
+            by_key: ShardedMap::default(),
             watchers: Map::default(),
             pairs: 0,
             limit,
+            max_bytes,
         }
     }
 
     pub fn check_room(&self, keys: usize) -> Result<(), Error> {
-        let limit = self.limit;
-        if self.pairs + keys <= limit {
-            return Ok(());
+        let (pairs, limit) = (self.pairs + keys, self.limit);
+        if pairs > limit {
+            return Err(Code::Busy.error(format!(
+                "at most {limit} keys can be watched; see --max-tracked-keys"
+            )));
+        } else if pairs * PAIR_BYTES > self.max_bytes {
+            return Err(share_is_spent("watched keys"));
         }
-        Err(Code::Busy.error(format!(
-            "at most {limit} keys can be watched; see --max-tracked-keys"
-        )))
+        Ok(())
     }
 
     /// Tells whether the key is new to the session.
@@ -56,7 +63,7 @@ impl Watches {
         let keys = &mut self.watchers.entry(id).or_default().keys;
         let is_new = keys.try_insert(key, awaited).is_ok();
         if is_new {
-            self.by_key.entry(key).or_default().push(id);
+            self.by_key.get_or_insert_with(key, Vec::new).push(id);
             self.pairs += 1;
         }
         is_new
@@ -76,10 +83,11 @@ impl Watches {
         let watcher = self.watchers.remove(&id).unwrap_or_default();
         self.pairs -= watcher.keys.len();
         for key in watcher.keys.into_keys() {
-            self.by_key.entry(key).and_replace_entry_with(|_, mut ids| {
-                ids.retain(|other| *other != id);
-                Some(ids).filter(|ids| !ids.is_empty())
-            });
+            let ids = self.by_key.get_or_insert_with(key, Vec::new);
+            ids.retain(|other| *other != id);
+            if ids.is_empty() {
+                self.by_key.remove(&key);
+            }
         }
     }
 

@@ -88,6 +88,7 @@ pub struct Links {
     congested: bool,
     dispatch: Dispatch,
     needs_dispatch: bool,
+    held_bytes: usize,
     /// Attachments that have something to send, or have ended.
     woken: Vec<Attachment>,
 }
@@ -104,6 +105,7 @@ impl Links {
         let closed = self.links.get_mut(member.index()).and_then(Option::take);
         self.woken.extend(closed.as_ref().map(|(id, _)| id));
         let link = closed.map(|(_, link)| link).unwrap_or_default();
+        self.held_bytes -= link.backlog_bytes + link.pending.len() * size_of::<Pending>();
         link.deferred.into_values().chain(link.pending)
     }
 
@@ -194,6 +196,7 @@ impl Links {
         instruction.pack(&mut link.batch);
         let bytes = link.batch.len() - before;
         link.backlog_bytes += bytes;
+        self.held_bytes += bytes + size_of::<Pending>();
         link.outstanding.count(&purpose, |sum, n| *sum += n);
         link.pending.push_back(Pending {
             purpose,
@@ -280,6 +283,7 @@ impl Links {
         link.backlog_bytes -= pending.bytes as usize;
         link.outstanding.count(&pending.purpose, |sum, n| *sum -= n);
         rewind(&mut link.pending);
+        self.held_bytes -= pending.bytes as usize + size_of::<Pending>();
         Some(pending)
     }
 
@@ -326,6 +330,12 @@ impl Links {
                 && (free_entries < entries.saturating_add(headroom)
                     || replacements > link.replacements)
         })
+    }
+
+    /// The memory that unanswered operations take.
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        self.held_bytes
     }
 
     #[inline]

@@ -19,7 +19,7 @@ use self::{
 };
 use crate::{
     config::{Config, Limits, OnDeadlock},
-    model::{FencingToken, ScriptId},
+    model::{FencingToken, ScriptId, share_is_spent},
 };
 
 /// How many ended scripts stay listed.
@@ -81,6 +81,7 @@ pub struct Scripts {
     on_deadlock: OnDeadlock,
     keep_locks_on_abort: bool,
     limits: Limits,
+    max_lock_bytes: usize,
     woken: Vec<ScriptId>,
 }
 
@@ -101,6 +102,7 @@ impl Scripts {
             on_deadlock: config.on_deadlock,
             keep_locks_on_abort: config.keep_locks_on_abort,
             limits: config.limits.clone(),
+            max_lock_bytes: config.allowance().table,
             woken: Vec::new(),
         }
     }
@@ -161,6 +163,11 @@ impl Scripts {
 
     pub fn is_blocked(&self, id: ScriptId) -> bool {
         self.locks.awaited_by(id).is_some()
+    }
+
+    /// Whether a script holds a lock, or waits for one.
+    pub fn wants_locks(&self, id: ScriptId) -> bool {
+        self.is_blocked(id) || self.locks.held_by(Holder::Script(id)).next().is_some()
     }
 
     /// Whether a script may run a statement now. If so, it has the turn.
@@ -324,12 +331,14 @@ impl Scripts {
 
     fn check_lock_count(&self) -> Result<(), Error> {
         let limit = self.limits.max_locks;
-        if self.locks.len() < limit {
-            return Ok(());
+        if self.locks.len() >= limit {
+            return Err(Code::Busy.error(format!(
+                "{limit} locks are held; release some, or see --max-locks"
+            )));
+        } else if self.locks.bytes() >= self.max_lock_bytes {
+            return Err(share_is_spent("locks"));
         }
-        Err(Code::Busy.error(format!(
-            "{limit} locks are held; release some, or see --max-locks"
-        )))
+        Ok(())
     }
 }
 

@@ -5,14 +5,15 @@ use std::{
     sync::Arc,
 };
 
-use foldhash::fast::FixedState;
-
-use crate::model::{FencingToken, Map, ScriptId, Set};
+use crate::model::{FencingToken, Map, ScriptId, Set, ShardedMap};
 
 pub type Key = Arc<[u8]>;
 
 /// A token has the epoch above this many bits that count grants.
 const GRANT_BITS: u32 = 40;
+
+/// What a lock takes beside its key.
+const LOCK_OVERHEAD: usize = 144;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Holder {
@@ -53,7 +54,8 @@ struct Wait {
 }
 
 pub struct LockTable {
-    locks: Map<Key, Lock>,
+    locks: ShardedMap<Key, Lock>,
+    bytes: usize,
     holdings: Map<Holder, BTreeMap<FencingToken, Key>>,
     waits: Map<ScriptId, Wait>,
     last_token: u64,
@@ -63,7 +65,8 @@ pub struct LockTable {
 impl LockTable {
     pub fn new(epoch: u64, secret: u64) -> Self {
         Self {
-            locks: Map::with_hasher(FixedState::with_seed(secret)),
+            locks: ShardedMap::with_seed(secret),
+            bytes: 0,
             holdings: Map::default(),
             waits: Map::default(),
             last_token: epoch << GRANT_BITS,
@@ -74,6 +77,10 @@ impl LockTable {
     /// How many keys are held or waited for.
     pub fn len(&self) -> usize {
         self.locks.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     #[inline]
@@ -131,11 +138,9 @@ impl LockTable {
             .waits
             .get(&script)
             .map_or(self.waits_begun, |wait| wait.since);
-        let line = &mut self.locks.entry(key.into()).or_default().line;
-        line.insert(
-            line.partition_point(|other| self.waits[other].since < since),
-            script,
-        );
+        let is_earlier = |other: &ScriptId| self.waits[other].since < since;
+        let place = (self.locks.get(key)).map_or(0, |lock| lock.line.partition_point(is_earlier));
+        self.lock(key.into()).line.insert(place, script);
         self.waits.insert(
             script,
             Wait {
@@ -225,6 +230,14 @@ impl LockTable {
         }
     }
 
+    fn lock(&mut self, key: Key) -> &mut Lock {
+        let bytes = LOCK_OVERHEAD + key.len();
+        self.locks.get_or_insert_with(key, || {
+            self.bytes += bytes;
+            Lock::default()
+        })
+    }
+
     fn give(&mut self, holder: Holder, key: Key) -> FencingToken {
         self.last_token += 1;
         let token = FencingToken(self.last_token);
@@ -235,7 +248,7 @@ impl LockTable {
             .entry(holder)
             .or_default()
             .insert(token, key.clone());
-        self.locks.entry(key).or_default().grant = Some(Grant {
+        self.lock(key).grant = Some(Grant {
             holder,
             token,
             replaced: false,
@@ -256,6 +269,7 @@ impl LockTable {
         let first = lock.line.pop_front();
         if lock.line.is_empty() {
             self.locks.remove(key);
+            self.bytes -= LOCK_OVERHEAD + key.len();
         }
         let wait = self.waits.get_mut(&first?)?;
         wait.woken = true;

@@ -56,11 +56,13 @@ impl Router {
     ) -> Result<(), Error> {
         match action {
             Action::Scan {
-                count: u64::MAX, ..
+                count: u64::MAX,
+                pattern,
+                ..
             } => {
                 self.check_listable()?;
                 let keys = self.membership.iter().map(|(_, m)| m.usage().keys).sum();
-                let owed = self.listing_size(session, keys)?;
+                let owed = self.listing_size(session, keys, pattern)?;
                 self.broadcast(session, action, Answer::Keys(Box::default()), owed);
             }
             Action::Scan {
@@ -145,7 +147,8 @@ impl Router {
             self.answer_now(session, Answer::Keys(Box::default()), Subject::Nothing);
             return Ok(());
         };
-        let owed = self.listing_size(session, count.min(self.membership[member].usage().keys))?;
+        let keys = count.min(self.membership[member].usage().keys);
+        let owed = self.listing_size(session, keys, pattern)?;
         let ticket = self.sessions.reserve(session, 1, owed);
         let scan = Instruction::Op(Op::new(
             b"",
@@ -201,9 +204,30 @@ impl Router {
         }
     }
 
-    fn listing_size(&mut self, session: SessionId, keys: u64) -> Result<usize, Error> {
-        let size = ((keys * LISTED_KEY_SIZE) as usize).min(self.config.request_size() / 2);
-        self.check_room(session, size).map(|()| size)
+    /// How many of the keys match a pattern is not known before they are listed.
+    fn listing_size(
+        &mut self,
+        session: SessionId,
+        keys: u64,
+        pattern: Option<&[u8]>,
+    ) -> Result<usize, Error> {
+        let size = (keys * LISTED_KEY_SIZE) as usize;
+        if pattern.is_none() && !self.allowance.fits(size, size) {
+            return Err(self.refuse_for_memory());
+        }
+        let size = size
+            .min(self.config.request_size() / 2)
+            .min(self.allowance.limit);
+        self.check_reply(session, size).map(|()| size)
+    }
+
+    /// Whether a flush must wait, because the directory is still sweeping up after many others.
+    pub(super) fn is_flushed_too_often(&self) -> bool {
+        self.membership.iter().any(|(id, _)| {
+            let flushes = self.links.outstanding(id).flushes as usize;
+            (flushes > 0 || self.directory.is_sweeping())
+                && !self.directory.can_clear(id, flushes + 1)
+        })
     }
 }
 

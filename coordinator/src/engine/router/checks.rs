@@ -1,9 +1,37 @@
 //! What is refused whatever the instances hold.
 
-use redistinto_proto::{Code, Error, key, wire::Action};
+use redistinto_proto::{
+    Code, Error, key,
+    wire::{Action, Op},
+};
 
 use super::Router;
-use crate::model::{Command, SMALL, SessionId, over_budget};
+use crate::{
+    config::Config,
+    engine::{links::Pending, sessions::Sessions},
+    model::{Command, SessionId},
+};
+
+/// Refuses a key or a value that is too long.
+#[inline]
+pub fn check_bounds(config: &Config, op: &Op) -> Result<(), Error> {
+    key::check(op.key, config.max_key_length)?;
+    let (size, limit) = (operand_size(op), config.max_value_size);
+    if size as u64 <= limit || matches!(op.action, Action::SetRange(..)) {
+        return Ok(());
+    }
+    Err(Code::ValueTooLarge.error(format!(
+        "the value has {size} bytes and the limit is {limit}; see --max-value-size"
+    )))
+}
+
+#[inline]
+fn operand_size(op: &Op) -> usize {
+    match op.action {
+        Action::Set(bytes, _) | Action::Append(bytes) | Action::SetRange(_, bytes) => bytes.len(),
+        _ => 0,
+    }
+}
 
 impl Router {
     #[inline]
@@ -14,10 +42,7 @@ impl Router {
     #[inline]
     pub(super) fn check(&self, command: &Command) -> Result<(), Error> {
         let op = &command.op;
-        self.check_key(op.key)?;
-        if let Action::Set(value, _) | Action::Append(value) = op.action {
-            self.check_size(value.len() as u64)?;
-        }
+        check_bounds(&self.config, op)?;
         if op.action.writes() || command.fence.is_some() && matches!(op.action, Action::Store) {
             self.scripts.check_write(op.key, command.fence)?;
             (self.membership).check_recording(|| self.is_out_of_reach(command.key))?;
@@ -25,17 +50,6 @@ impl Router {
             self.check_flush()?;
         }
         Ok(())
-    }
-
-    #[inline]
-    fn check_size(&self, size: u64) -> Result<(), Error> {
-        let limit = self.config.max_value_size;
-        if size <= limit {
-            return Ok(());
-        }
-        Err(Code::ValueTooLarge.error(format!(
-            "the value has {size} bytes and the limit is {limit}; see --max-value-size"
-        )))
     }
 
     /// A flush is a plain write to every key that has a value.
@@ -49,24 +63,44 @@ impl Router {
         (self.membership).check_recording(|| self.membership.iter().any(|(_, m)| !m.is_up()))
     }
 
-    /// Refuses a command whose answer of up to `size` bytes there is no room for.
+    /// All that clients have waiting, here and in the fronts.
     #[inline]
-    pub(super) fn check_room(&mut self, session: SessionId, size: usize) -> Result<(), Error> {
-        let (own, all) = self.sessions.owed(session);
-        if own + size <= SMALL {
+    pub(super) fn used_bytes(&self) -> usize {
+        self.queued_bytes + self.held_bytes()
+    }
+
+    pub(super) fn refuse_for_memory(&mut self) -> Error {
+        self.over_budget = true;
+        self.allowance.refusal()
+    }
+
+    /// Refuses commands that there is no room to keep track of. Their bytes only move here from
+    /// their front, but say how large the request is.
+    #[inline]
+    pub fn check_room(&mut self, commands: &[Command]) -> Result<(), Error> {
+        let more = commands.len() * (Sessions::PLACE_BYTES + size_of::<Pending>());
+        let total = self.used_bytes() + more;
+        let size = |command: &Command| command.op.key.len() + operand_size(&command.op);
+        let own = || more + commands.iter().map(size).sum::<usize>();
+        if total <= self.allowance.limit || more == 0 || self.allowance.fits(total, own()) {
             return Ok(());
         }
-        let (limit, budget) = (
+        Err(self.refuse_for_memory())
+    }
+
+    /// Refuses a command whose answer of up to `size` bytes there is no room for.
+    #[inline]
+    pub(super) fn check_reply(&mut self, session: SessionId, size: usize) -> Result<(), Error> {
+        let (own, limit) = (
+            self.sessions.owed(session) + size,
             self.config.request_size(),
-            self.config.limits.max_queued_bytes,
         );
-        if own + size > limit {
+        if own > limit {
             return Err(Code::Busy.error(format!(
                 "the reply would pass {limit} bytes; ask for less at once, or see --max-request-size"
             )));
-        } else if size > SMALL / 16 && (self.queued_bytes + all) as u64 >= budget {
-            self.over_budget = true;
-            return Err(over_budget(budget));
+        } else if !self.allowance.fits_reply(self.used_bytes(), size, own) {
+            return Err(self.refuse_for_memory());
         }
         Ok(())
     }

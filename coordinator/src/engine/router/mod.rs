@@ -13,6 +13,7 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use redistinto_store::CacheCounters;
 
+pub use self::checks::check_bounds;
 use super::{
     conflicts::Conflicts,
     counters::Counters,
@@ -26,7 +27,9 @@ use super::{
     sessions::Sessions,
 };
 use crate::{
-    model::{Attachment, Delivery, Fingerprinter, Now, Saved, ScriptId, SessionId},
+    model::{
+        Allowance, Attachment, Delivery, Fingerprinter, Litter, Now, Saved, ScriptId, SessionId,
+    },
     settings::Settings,
 };
 
@@ -72,6 +75,7 @@ pub struct Router {
     now: Now,
     /// With etcd, until when no other coordinator can lead.
     lease: Option<Duration>,
+    allowance: Allowance,
     /// The bytes that the fronts hold for clients, and whether that has just refused one.
     queued_bytes: usize,
     over_budget: bool,
@@ -94,6 +98,7 @@ impl Router {
             counters: Counters::default(),
             now: Now::default(),
             lease: None,
+            allowance: config.allowance(),
             queued_bytes: 0,
             over_budget: false,
             config,
@@ -138,6 +143,22 @@ impl Router {
         std::mem::take(&mut self.over_budget)
     }
 
+    /// The memory that requests take here, from when they are submitted until their answers are taken.
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        self.sessions.held_bytes() + self.links.held_bytes()
+    }
+
+    pub fn take_litter(&mut self) -> Litter {
+        std::mem::take(&mut self.invalidation.litter)
+    }
+
+    /// Frees a few of the directory's outdated slots. Tells whether there are more.
+    pub fn sweep(&mut self) -> bool {
+        self.directory.sweep();
+        self.directory.is_sweeping()
+    }
+
     pub fn now(&self) -> Now {
         self.now
     }
@@ -166,6 +187,7 @@ impl Router {
 
     pub fn close_session(&mut self, session: SessionId) {
         self.unwatch(session);
+        self.invalidation.trackers.close(session);
         self.sessions.close(session);
     }
 

@@ -6,9 +6,7 @@
 
 use redistinto_proto::{
     Error,
-    wire::{
-        Action, Answer, Effect, ExpireIf, Expiry, IfMissing, Instruction, Op, Scope, Traits, Value,
-    },
+    wire::{Action, Answer, Effect, Expiry, IfMissing, Instruction, Op, Scope, Traits, Value},
 };
 
 use super::Router;
@@ -21,6 +19,12 @@ use crate::{
     },
     model::{Command, Fingerprint, MemberId, SessionId, Ticket},
 };
+
+/// The commands of a large request are loaded into the processor's cache so many at a time.
+const WARMED: usize = 1024;
+
+/// Only so many of a request's errors have a message.
+const EXPLAINED: usize = 1024;
 
 /// Admission: whether a request may enter the order now.
 impl Router {
@@ -40,7 +44,10 @@ impl Router {
             if !self.admits(session, request) {
                 break;
             }
-            self.submit(session, request);
+            let checked = self
+                .check_room(request)
+                .and_then(|()| self.check_all(request));
+            self.run(session, request, checked);
             submitted += 1;
         }
         submitted
@@ -52,6 +59,12 @@ impl Router {
         if !commands.is_empty() {
             self.sessions.time_next(session, self.now.monotonic);
         }
+        self.warm(commands);
+    }
+
+    #[inline]
+    fn warm(&self, commands: &[Command]) {
+        let commands = &commands[..commands.len().min(WARMED)];
         if commands.len() > 1 {
             for command in commands {
                 if self.membership.has_lru() || !self.may_be_cached(command) {
@@ -65,7 +78,8 @@ impl Router {
     /// Whether the session may submit these now. If not, it is woken when that may have changed.
     #[inline]
     pub fn admits(&mut self, session: SessionId, commands: &[Command]) -> bool {
-        if commands.is_empty() || !self.sessions.has_room(session) {
+        let is_tight = self.allowance.is_tight(self.used_bytes());
+        if commands.is_empty() || !self.sessions.has_room(session, is_tight) {
             return commands.is_empty();
         }
         self.review_placement();
@@ -74,8 +88,13 @@ impl Router {
             && self.conflicts.is_empty()
             && !self.membership.has_leaving()
             && !self.placement.is_empty();
+        let flushes = commands
+            .iter()
+            .any(|c| matches!(c.op.action, Action::Flush));
         let wait = match () {
-            () if !self.is_serving() => Some(Wait::Change),
+            () if !self.is_serving() || flushes && self.is_flushed_too_often() => {
+                Some(Wait::Change)
+            }
             () if is_calm => None,
             () => commands.iter().find_map(|c| self.obstacle(session, c)),
         };
@@ -131,13 +150,30 @@ impl Router {
     /// all are.
     #[inline]
     pub fn submit(&mut self, session: SessionId, commands: &[Command]) {
-        let checked = commands.iter().try_for_each(|command| self.check(command));
-        for command in commands {
+        self.run(session, commands, self.check_all(commands));
+    }
+
+    #[inline]
+    fn check_all(&self, commands: &[Command]) -> Result<(), Error> {
+        commands.iter().try_for_each(|command| self.check(command))
+    }
+
+    #[inline]
+    fn run(&mut self, session: SessionId, commands: &[Command], checked: Result<(), Error>) {
+        let mut errors = 0;
+        for (index, command) in commands.iter().enumerate() {
+            if index > 0 && index % WARMED == 0 {
+                self.warm(&commands[index..]);
+            }
             let routed = checked.clone().and_then(|()| match command.relative {
                 true => self.route(session, &command.at(self.now.unix_millis)),
                 false => self.route(session, command),
             });
-            if let Err(error) = routed {
+            if let Err(mut error) = routed {
+                errors += 1;
+                if errors > EXPLAINED {
+                    error.message = String::new();
+                }
                 self.answer_now(session, error.into(), Subject::Nothing);
             }
         }
@@ -237,7 +273,7 @@ impl Router {
         let owed = slot.filter(|_| traits.returns_old_value);
         let owed = owed.map_or(0, |slot| slot.size() as usize);
         if owed > 0 {
-            self.check_room(session, owed)?;
+            self.check_reply(session, owed)?;
         }
         if !self.conflicts.is_empty() && slot.is_some() {
             self.follow_relocation(command, traits, member);
@@ -284,7 +320,10 @@ impl Router {
         match action {
             Action::Delete | Action::Take => true,
             Action::GetAndExpire(Expiry::At(at)) => at <= self.now.unix_millis,
-            Action::Expire(at, only) => at <= self.now.unix_millis && only == ExpireIf::default(),
+            // A time that has passed is sooner than any live value's deadline.
+            Action::Expire(at, only) => {
+                at <= self.now.unix_millis && !(only.set || only.unset || only.later)
+            }
             _ => false,
         }
     }
@@ -316,7 +355,7 @@ impl Router {
         command: &Command,
         value: Value,
     ) -> Result<(), Error> {
-        self.check_room(session, value.data.len())?;
+        self.check_reply(session, value.data.len())?;
         self.counters.hits += 1;
         // A hit is a reference at an `lru` instance. It goes with the next batch, in its order.
         if self.membership.has_lru()

@@ -56,7 +56,11 @@ impl Admin for Node {
     }
 
     async fn scripts(&self, _: Request<Empty>) -> Reply<v1::ScriptList> {
-        Ok(Response::new(self.cluster()?.turn().scripts.list()))
+        let list = self.cluster()?.turn().scripts.list();
+        self.budget
+            .charge()
+            .grow(prost::Message::encoded_len(&list))?;
+        Ok(Response::new(list))
     }
 
     async fn pause(&self, _: Request<Empty>) -> Reply<v1::Paused> {

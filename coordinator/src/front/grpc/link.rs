@@ -2,42 +2,60 @@
 
 use std::future::ready;
 
-use futures_util::StreamExt;
+use futures_util::{FutureExt, StreamExt, stream::BoxStream};
 use redistinto_proto::{
     Code,
     link::{
         self as v1,
-        v2::{self, Beat, FromInstance, ToInstance, Versions, from_instance::Kind},
+        v2::{self, FromInstance, ToInstance, Versions, from_instance::Kind},
     },
 };
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Request, Status, Streaming, body::Body, codegen::http};
 use tracing::warn;
 
-use super::call::{Caller, Replies, Reply, first};
-use crate::runtime::Node;
+use super::{
+    call::Reply,
+    framing::{Call, Inbox, Message, Methods, Response, decode, encode, respond},
+};
+use crate::runtime::{Budget, Node};
 
-#[tonic::async_trait]
-impl v2::link_server::Link for Node {
-    type AttachStream = Replies<ToInstance>;
-    type HeartbeatStream = Replies<Beat>;
+pub struct Link;
 
-    async fn attach(&self, request: Request<Streaming<FromInstance>>) -> Reply<Self::AttachStream> {
-        let (cluster, caller) = (self.cluster()?, request.extensions().get::<Caller>());
-        let address = caller.map(|caller| caller.address.to_string());
-        let mut incoming = request.into_inner();
-        let Some(Kind::Hello(hello)) = first(&mut incoming, &cluster).await?.kind else {
-            return Err(Code::Syntax.error("an instance opens with hello").into());
-        };
-        let messages = cluster.attach(hello, address, incoming).await?;
-        let messages = messages.map(|kind| Ok(ToInstance { kind: Some(kind) }));
-        Ok(Response::new(Box::pin(messages)))
-    }
+impl Methods for Link {
+    const NAME: &'static str = v2::link_server::SERVICE_NAME;
 
-    async fn heartbeat(&self, request: Request<Streaming<Beat>>) -> Reply<Self::HeartbeatStream> {
-        let beats = request.into_inner().scan((), |(), beat| ready(beat.ok()));
-        Ok(Response::new(Box::pin(self.cluster()?.echo(beats).map(Ok))))
+    fn call(method: &str, node: Node, request: http::Request<Body>) -> Option<Call> {
+        // What an instance answers was charged when it was asked for.
+        let inbox = Inbox::new(request, Budget::unlimited(), usize::MAX);
+        match method {
+            "Attach" => Some(attach(node, inbox).boxed()),
+            "Heartbeat" => Some(ready(heartbeat(&node, inbox)).boxed()),
+            _ => None,
+        }
     }
 }
+
+fn read<M: prost::Message + Default>(message: Result<Message, Status>) -> Result<M, Status> {
+    Ok(decode(message?.bytes)?)
+}
+
+async fn attach(node: Node, mut inbox: Inbox) -> Result<Response, Status> {
+    let (cluster, address) = (node.cluster()?, Some(inbox.peer.address.to_string()));
+    let Some(Kind::Hello(hello)) = read::<FromInstance>(inbox.first(&node).await)?.kind else {
+        return Err(Code::Syntax.error("an instance opens with hello").into());
+    };
+    let messages = cluster.attach(hello, address, inbox.map(read)).await?;
+    Ok(respond(
+        messages.map(|kind| Ok(encode(ToInstance { kind: Some(kind) }))),
+    ))
+}
+
+fn heartbeat(node: &Node, inbox: Inbox) -> Result<Response, Status> {
+    let beats = inbox.scan((), |(), beat| ready(read(beat).ok()));
+    Ok(respond(node.cluster()?.echo(beats).map(encode).map(Ok)))
+}
+
+type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
 /// Version 1 of the link, which is served only to say why it is refused.
 pub struct Former;

@@ -2,25 +2,26 @@
 
 mod admin;
 mod call;
+mod framing;
 mod link;
 mod maintenance;
 mod metering;
+mod operations;
+mod pipeline;
 mod scripts;
 mod values;
 
-use std::convert::Infallible;
+use std::{convert::Infallible, time::Duration};
 
 use futures_util::stream;
 use redistinto_proto::{
     Code, DESCRIPTORS, dial,
-    link::{link_server::LinkServer as FormerLinkServer, v2::link_server::LinkServer},
+    link::link_server::LinkServer as FormerLinkServer,
     v1::{
         self,
         admin_server::AdminServer,
         discovery_server::{Discovery, DiscoveryServer},
         maintenance_server::MaintenanceServer,
-        scripts_server::ScriptsServer,
-        values_server::ValuesServer,
     },
 };
 use tonic::{
@@ -30,25 +31,35 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 use tracing::error;
 
 use self::{
-    call::{Caller, Reply},
+    call::{Reply, peer},
+    framing::{Framed, STREAM_WINDOW},
     metering::Metered,
 };
 use crate::{
     front::{
-        access::Role,
+        access::{Role, bearer_token},
         listener::{Listener, Protocol},
     },
-    runtime::Node,
+    runtime::{Node, Rank, ping_interval},
 };
 
 pub const PROTOCOL: Protocol = Protocol {
     option: "--listen",
     alpn: Some(b"h2"),
+    bytes: 32 << 10,
     refusal: None,
+    lacks_pings: false,
 };
 
-/// What a call may send ahead of being read. The budget cannot count that, so it is kept small.
-const STREAM_WINDOW: u32 = 1 << 20;
+/// What an open call takes beside its messages.
+const CALL_BYTES: usize = 12 << 10;
+
+/// The longest message for the generated services, none of which takes more than a key.
+const SHORT_MESSAGE: usize = 16 << 10;
+
+/// No connection ends for an unanswered ping, since an instance answers none while it compacts.
+/// The pings are there to make a live client heard.
+const PING_PATIENCE: Duration = Duration::from_secs(365 * 86_400);
 
 /// Calls at one time on one connection, beyond those of scripts and locks.
 const SPARE_STREAMS: u32 = 256;
@@ -68,28 +79,53 @@ pub async fn serve(listener: Listener, node: Node) {
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     let config = &node.config;
-    let size = config.request_size();
-    let values = ValuesServer::new(node.clone()).max_decoding_message_size(size);
-    let scripts = ScriptsServer::new(node.clone()).max_decoding_message_size(size);
-    let (values, scripts) = (Metered::new(values, &node), Metered::new(scripts, &node));
-    let admin = Metered::new(AdminServer::new(node.clone()), &node);
-    let maintenance = MaintenanceServer::new(node.clone()).max_decoding_message_size(size);
-    let maintenance = Metered::new(maintenance, &node);
-    let link = LinkServer::new(node.clone()).max_decoding_message_size(usize::MAX);
-    // It sends no HTTP/2 pings, which an instance could not answer during a long compaction.
+    let values = metered(
+        Framed::<values::Values>::new(&node),
+        &node,
+        Rank::ClientCall,
+    );
+    let scripts = metered(
+        Framed::<scripts::Scripts>::new(&node),
+        &node,
+        Rank::ClientCall,
+    );
+    let link = Framed::<link::Link>::new(&node);
+    /// A generated service, each of whose calls can hold so many more bytes unseen.
+    macro_rules! bounded {
+        ($service:expr, $unseen:expr) => {
+            Metered {
+                bytes: 2 * CALL_BYTES + $unseen,
+                ..metered(
+                    $service.max_decoding_message_size(SHORT_MESSAGE),
+                    &node,
+                    Rank::OperatorCall,
+                )
+            }
+        };
+    }
+    let admin = bounded!(AdminServer::new(node.clone()), 0);
+    let maintenance = bounded!(MaintenanceServer::new(node.clone()), 0);
+    let window = STREAM_WINDOW as usize;
     let connections = stream::unfold(listener, |mut listener| async {
-        Some((Ok::<_, Infallible>(listener.accept().await), listener))
+        let socket = listener.accept(&node.budget).await.paced();
+        Some((Ok::<_, Infallible>(socket), listener))
     });
     let serving = Server::builder()
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(dial::CONNECTION_WINDOW)
-        .max_frame_size(dial::FRAME_SIZE)
         .max_concurrent_streams(config.limits.max_scripts as u32 + SPARE_STREAMS)
         .http2_max_pending_accept_reset_streams(Some(config.limits.max_scripts))
-        .add_service(health)
-        .add_optional_service(reflection().build_v1().ok())
-        .add_optional_service(reflection().build_v1alpha().ok())
-        .add_service(DiscoveryServer::new(node.clone()))
+        .http2_keepalive_interval(config.client_timeout.map(ping_interval))
+        .http2_keepalive_timeout(Some(PING_PATIENCE))
+        .add_service(bounded!(health, 0))
+        .add_optional_service(reflection().build_v1().ok().map(|it| bounded!(it, window)))
+        .add_optional_service(
+            reflection()
+                .build_v1alpha()
+                .ok()
+                .map(|it| bounded!(it, window)),
+        )
+        .add_service(bounded!(DiscoveryServer::new(node.clone()), 0))
         .add_service(InterceptedService::new(values, guard(&node, Role::Client)))
         .add_service(InterceptedService::new(scripts, guard(&node, Role::Client)))
         .add_service(InterceptedService::new(admin, guard(&node, Role::Operator)))
@@ -109,6 +145,15 @@ pub async fn serve(listener: Listener, node: Node) {
     }
 }
 
+fn metered<S>(service: S, node: &Node, rank: Rank) -> Metered<S> {
+    Metered {
+        service,
+        budget: node.budget.clone(),
+        bytes: CALL_BYTES,
+        rank,
+    }
+}
+
 /// Refuses a call before its body is read.
 fn guard(
     node: &Node,
@@ -116,17 +161,23 @@ fn guard(
 ) -> impl FnMut(Request<()>) -> Result<Request<()>, Status> + Clone + use<> {
     let config = node.config.clone();
     move |request| {
-        let header = request
-            .metadata()
-            .get("authorization")
-            .map(|value| value.as_bytes());
-        config.access.permit_header(header, needed)?;
-        let caller = request.extensions().get::<Caller>();
-        match caller.and_then(|caller| caller.probation.as_ref()) {
-            Some(probation) if needed == Role::Instance => probation.pass(),
-            Some(_) => Err(Code::Busy.error(
-                "the coordinator has too many connections; close some, or raise --max-connections",
-            ))?,
+        let header = request.metadata().get("authorization");
+        let token = header.and_then(|header| bearer_token(header.as_bytes()));
+        let role = token.and_then(|token| config.access.role_of(token));
+        if let Err(refusal) = config.access.permit(role, needed).map_err(Status::from) {
+            let code = role.map_or(tonic::Code::Unauthenticated, |_| refusal.code());
+            return Err(Status::with_metadata(
+                code,
+                refusal.message(),
+                refusal.metadata().clone(),
+            ));
+        }
+        let peer = peer(request.extensions());
+        match peer.is_beyond {
+            _ if needed == Role::Instance => peer.note_instance(),
+            Some(option) => Err(Code::Busy.error(format!(
+                "the coordinator has too many connections; close some, or raise {option}"
+            )))?,
             None => {}
         }
         Ok(request)

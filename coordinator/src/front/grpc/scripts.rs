@@ -2,108 +2,118 @@
 
 use std::{future::pending, sync::Arc, time::Duration};
 
-use futures_util::StreamExt;
+use bytes::Bytes;
+use futures_util::{FutureExt, StreamExt};
 use parking_lot::Mutex;
-use prost::Message;
 use redistinto_proto::{
     Code, Error, SCRIPT_WINDOW_BYTES, SCRIPT_WINDOW_STATEMENTS,
-    v1::{self, scripts_server::Scripts},
+    v1::{self, scripts_server::SERVICE_NAME},
 };
 use tokio::{sync::mpsc, time::timeout};
-use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Status, body::Body, codegen::http::Request};
 
-use super::call::{Replies, Reply, first};
+use super::framing::{
+    Call, Inbox, Message, Methods, Outgoing, Response, channel, decode, encode, next_field,
+};
 use crate::{
     engine::{Acquired, Ending, Kind},
-    runtime::{Arrival, Budget, Charge, Cluster, Node, Runner, Terminal, disconnected, stopped},
+    runtime::{Arrival, Budget, Cluster, Node, Runner, Terminal, disconnected, stopped},
 };
 
-type Outgoing<T> = mpsc::Sender<Result<T, Status>>;
+/// The fields of a `RunRequest`.
+const OPEN: u32 = 1;
+const STATEMENTS: u32 = 2;
 
-#[tonic::async_trait]
-impl Scripts for Node {
-    type RunStream = Replies<v1::RunResponse>;
-    type LockStream = ReceiverStream<Result<v1::Grant, Status>>;
+/// What a message takes beside its bytes while it waits to be run.
+const MESSAGE_OVERHEAD: usize = 128;
 
-    async fn run(&self, request: Request<Streaming<v1::RunRequest>>) -> Reply<Self::RunStream> {
-        let (cluster, mut incoming) = (self.cluster()?, request.into_inner());
-        let v1::RunRequest { open, statements } = first(&mut incoming, &cluster).await?;
-        let open = open.ok_or_else(|| Code::Syntax.error("a script's first message opens it"))?;
-        let (outgoing, responses) = mpsc::channel(1);
-        let (feed, inbox) = mpsc::channel(SCRIPT_WINDOW_STATEMENTS);
-        let window = Arc::new(Mutex::new(Window {
-            bytes: 0,
-            charge: cluster.budget.charge(),
-        }));
-        let terminal = Remote {
-            inbox,
-            window: window.clone(),
-            outgoing: outgoing.clone(),
-            budget: cluster.budget.clone(),
-        };
-        let runner = Runner::arrive(cluster.clone(), open, terminal)?;
-        let id = runner.id();
-        let watch_client = async move {
-            let feeding = async {
-                match receive(statements, incoming, feed, &window).await {
-                    Ok(()) => pending().await,
-                    Err(ending) => ending,
-                }
-            };
-            let ending = tokio::select! {
-                ending = feeding => ending,
-                () = outgoing.closed() => disconnected(),
-            };
-            cluster.turn().scripts.end(id, ending);
-            pending().await
-        };
-        tokio::spawn(async move {
-            tokio::select! {
-                biased;
-                () = watch_client => {}
-                () = runner.run() => {}
-            }
-        });
-        let responses = ReceiverStream::new(responses).map(|(response, _charge)| Ok(response));
-        Ok(Response::new(Box::pin(responses)))
+pub struct Scripts;
+
+impl Methods for Scripts {
+    const NAME: &'static str = SERVICE_NAME;
+
+    fn call(method: &str, node: Node, request: Request<Body>) -> Option<Call> {
+        let inbox = Inbox::of_client(request, &node);
+        match method {
+            "Run" => Some(run(node, inbox).boxed()),
+            "Lock" => Some(lock(node, inbox).boxed()),
+            _ => None,
+        }
     }
+}
 
-    async fn lock(&self, request: Request<Streaming<v1::LockRequest>>) -> Reply<Self::LockStream> {
-        let (cluster, mut incoming) = (self.cluster()?, request.into_inner());
-        let request = first(&mut incoming, &cluster).await?;
-        cluster.turn().check_key(&request.key)?;
-        let name = if request.name.is_empty() {
-            "client lock"
-        } else {
-            &request.name
+async fn run(node: Node, mut inbox: Inbox) -> Result<Response, Status> {
+    let (cluster, first) = (node.cluster()?, inbox.first(&node).await?);
+    let open = next_field(&mut first.bytes.clone(), OPEN)?;
+    let open =
+        decode(open.ok_or_else(|| Code::Syntax.error("a script's first message opens it"))?)?;
+    let ((outgoing, response), (feed, messages)) = (channel(), mpsc::unbounded_channel());
+    let window = Arc::<Mutex<Window>>::default();
+    let terminal = Remote {
+        messages,
+        current: None,
+        window: window.clone(),
+        outgoing: outgoing.clone(),
+        budget: cluster.budget.clone(),
+    };
+    let runner = Runner::arrive(cluster.clone(), open, terminal)?;
+    let (id, pulse) = (runner.id(), inbox.peer.clone().pulse());
+    let watch_client = async move {
+        let ending = tokio::select! {
+            Err(ending) = receive(first, inbox, feed, &window, &cluster.budget) => ending,
+            () = outgoing.closed() => disconnected(),
+            never = cluster.end_if_silent(id, pulse) => match never {},
         };
-        let arrival = Arrival::new(&cluster, name, Kind::ClientLock)?;
-        let (outgoing, responses) = mpsc::channel(2);
-        tokio::spawn(async move {
-            let ending = tokio::select! {
-                biased;
-                ending = hold(&cluster, &arrival, &request, &outgoing) => ending,
-                () = cluster.term.cancelled() => Ending::Disconnected(stopped()),
-                () = outgoing.closed() => Ending::Finished,
-                () = async { while let Ok(Some(_)) = incoming.message().await {} } => Ending::Finished,
-            };
-            if let Some(error) = arrival.depart(ending).error() {
-                let _ = outgoing.try_send(Err(error.into()));
-            }
-        });
-        Ok(Response::new(ReceiverStream::new(responses)))
-    }
+        cluster.turn().scripts.end(id, ending);
+        pending().await
+    };
+    tokio::spawn(async move {
+        tokio::select! {
+            biased;
+            () = watch_client => {}
+            () = runner.run() => {}
+        }
+    });
+    Ok(response)
+}
+
+async fn lock(node: Node, mut inbox: Inbox) -> Result<Response, Status> {
+    let cluster = node.cluster()?;
+    let request: v1::LockRequest = decode(inbox.first(&node).await?.bytes)?;
+    cluster.turn().check_key(&request.key)?;
+    let name = Some(&*request.name).filter(|name| !name.is_empty());
+    let arrival = Arrival::new(&cluster, name.unwrap_or("client lock"), Kind::ClientLock)?;
+    // A copy, since a slice would keep the whole message.
+    let key = request.key.to_vec();
+    let patience = request
+        .timeout_ms
+        .map_or(Duration::MAX, Duration::from_millis);
+    let ((outgoing, response), pulse) = (channel(), inbox.peer.clone().pulse());
+    tokio::spawn(async move {
+        let ending = tokio::select! {
+            biased;
+            ending = hold(&cluster, &arrival, &key, patience, &outgoing) => ending,
+            () = cluster.term.cancelled() => Ending::Disconnected(stopped()),
+            () = outgoing.closed() => Ending::Finished,
+            () = async { while let Some(Ok(_)) = inbox.next().await {} } => Ending::Finished,
+            never = cluster.end_if_silent(arrival.id, pulse) => match never {},
+        };
+        if let Some(error) = arrival.depart(ending).error() {
+            let _ = outgoing.send(Err(error.into())).await;
+        }
+    });
+    Ok(response)
 }
 
 /// Takes a client's lock, and holds it until it is killed.
 async fn hold(
     cluster: &Cluster,
     arrival: &Arrival,
-    request: &v1::LockRequest,
-    outgoing: &Outgoing<v1::Grant>,
+    key: &[u8],
+    patience: Duration,
+    outgoing: &Outgoing,
 ) -> Ending {
-    let (id, key) = (arrival.id, &request.key);
+    let id = arrival.id;
     let held = async {
         let acquired = arrival
             .until(|scripts| Some(scripts.acquire(id, key)))
@@ -111,9 +121,6 @@ async fn hold(
         let token = match acquired.map_err(Ending::Disconnected)? {
             Acquired::Granted(token) => token,
             Acquired::Blocked(_) => {
-                let patience = request
-                    .timeout_ms
-                    .map_or(Duration::MAX, Duration::from_millis);
                 let handed =
                     timeout(patience, arrival.until(|scripts| scripts.held(id, key))).await;
                 handed
@@ -121,10 +128,11 @@ async fn hold(
                     .0
             }
         };
-        let _ = outgoing.try_send(Ok(v1::Grant {
+        let grant = encode(v1::Grant {
             fencing_token: token.0,
             script_id: id.0,
-        }));
+        });
+        let _ = outgoing.try_send(Ok((grant, cluster.budget.charge())));
         arrival.unless_ended(pending::<Ending>()).await
     };
     held.await.unwrap_or_else(|ending| ending)
@@ -136,9 +144,27 @@ fn timed_out(cluster: &Cluster, key: &[u8]) -> Error {
 }
 
 /// The statements that were received and have not been run.
+#[derive(Default)]
 struct Window {
+    statements: usize,
     bytes: usize,
-    charge: Charge,
+}
+
+impl Window {
+    /// Counts a message's statements. Tells whether it has any.
+    fn add(&mut self, mut message: Bytes) -> Result<bool, Error> {
+        let before = self.statements;
+        while let Some(statement) = next_field(&mut message, STATEMENTS)? {
+            let (was_empty, size) = (self.bytes == 0, size(&decode(statement)?));
+            (self.statements, self.bytes) = (self.statements + 1, self.bytes + size);
+            if self.statements > SCRIPT_WINDOW_STATEMENTS
+                || !was_empty && self.bytes > SCRIPT_WINDOW_BYTES
+            {
+                return Err(Code::Busy.error("the client sent more statements ahead than it may"));
+            }
+        }
+        Ok(self.statements > before)
+    }
 }
 
 fn size(statement: &v1::Statement) -> usize {
@@ -146,60 +172,68 @@ fn size(statement: &v1::Statement) -> usize {
 }
 
 /// Reads statements as soon as they come, even for a blocked script: a stream that is not read
-/// would hold up the other scripts on its connection.
+/// would hold up the other scripts on its connection. They stay encoded until they run.
 async fn receive(
-    mut statements: Vec<v1::Statement>,
-    mut incoming: Streaming<v1::RunRequest>,
-    feed: mpsc::Sender<v1::Statement>,
+    mut message: Message,
+    mut inbox: Inbox,
+    feed: mpsc::UnboundedSender<Message>,
     window: &Mutex<Window>,
+    budget: &Budget,
 ) -> Result<(), Ending> {
-    let overrun = || {
-        Ending::Disconnected(Code::Busy.error("the client sent more statements ahead than it may"))
-    };
     loop {
         {
             let mut window = window.lock();
-            window.charge.check().map_err(Ending::Disconnected)?;
-            for statement in statements {
-                if window.bytes > 0 && window.bytes + size(&statement) > SCRIPT_WINDOW_BYTES {
-                    return Err(overrun());
-                }
-                window.bytes += size(&statement);
-                feed.try_send(statement).map_err(|_| overrun())?;
+            if window
+                .add(message.bytes.clone())
+                .map_err(Ending::Disconnected)?
+            {
+                message.charge.set(message.bytes.len() + MESSAGE_OVERHEAD);
+                budget
+                    .check(window.bytes, 0)
+                    .map_err(Ending::Disconnected)?;
+                let _ = feed.send(message);
+            } else {
+                drop(message);
             }
-            let bytes = window.bytes;
-            window.charge.set(bytes);
         }
-        match incoming.message().await {
-            Ok(Some(request)) => statements = request.statements,
-            Ok(None) => return Ok(()),
-            Err(status) => match Error::from(status) {
-                error if error.code == Code::Unreachable => return Err(disconnected()),
-                error => return Err(Ending::Disconnected(error)),
-            },
+        message = match inbox.next().await.map(|next| next.map_err(Error::from)) {
+            Some(Ok(message)) => message,
+            Some(Err(error)) if error.code == Code::Unreachable => return Err(disconnected()),
+            Some(Err(error)) => return Err(Ending::Disconnected(error)),
+            None => return Ok(()),
         }
     }
 }
 
 struct Remote {
-    inbox: mpsc::Receiver<v1::Statement>,
+    /// Bounded by the window.
+    messages: mpsc::UnboundedReceiver<Message>,
+    /// What is left of the message that the last statement was from.
+    current: Option<Message>,
     window: Arc<Mutex<Window>>,
-    outgoing: mpsc::Sender<(v1::RunResponse, Charge)>,
+    outgoing: Outgoing,
     budget: Budget,
 }
 
 impl Terminal for Remote {
     async fn statement(&mut self) -> Option<v1::Statement> {
-        let statement = self.inbox.recv().await?;
-        let window = &mut *self.window.lock();
-        window.bytes -= size(&statement);
-        window.charge.set(window.bytes);
-        Some(statement)
+        loop {
+            if let Some(message) = &mut self.current
+                && let Some(statement) = next_field(&mut message.bytes, STATEMENTS).ok()?
+            {
+                let (statement, window) = (decode(statement).ok()?, &mut *self.window.lock());
+                window.statements -= 1;
+                window.bytes -= size(&statement);
+                return Some(statement);
+            }
+            self.current = None;
+            self.current = Some(self.messages.recv().await?);
+        }
     }
 
     async fn report(&mut self, events: Vec<v1::ScriptEvent>) -> bool {
-        let (response, mut charge) = (v1::RunResponse { events }, self.budget.charge());
-        charge.set(response.encoded_len());
-        self.outgoing.send((response, charge)).await.is_ok()
+        let (bytes, mut charge) = (encode(v1::RunResponse { events }), self.budget.charge());
+        charge.set(bytes.len());
+        self.outgoing.send(Ok((bytes, charge))).await.is_ok()
     }
 }

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use axum::{
-    body::to_bytes,
+    body::{HttpBody, to_bytes},
     extract::{Request, State},
     http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header, uri::Authority},
     middleware::Next,
@@ -17,7 +17,11 @@ use redistinto_proto::{Code, Error, key::quoted};
 use tokio::time::timeout;
 
 use super::refusal::Refusal;
-use crate::{config::Access, front::access::Role, runtime::Node};
+use crate::{
+    config::Access,
+    front::access::{Role, bearer_token},
+    runtime::{Charge, Node},
+};
 
 /// How long a client has to send a request's head, and then again its body.
 pub const PATIENCE: Duration = Duration::from_secs(10);
@@ -88,7 +92,7 @@ fn is_own(host: &[u8], names: &[String]) -> bool {
 
 /// The role of the token that a request bears.
 pub fn bearer(access: &Access, headers: &HeaderMap) -> Option<Role> {
-    access.role_of(bytes(headers, header::AUTHORIZATION)?.strip_prefix(b"Bearer ")?)
+    access.role_of(bearer_token(bytes(headers, header::AUTHORIZATION)?)?)
 }
 
 /// In front of the routes that need a role. No body is read before the token is checked.
@@ -108,15 +112,16 @@ pub async fn role(
             )),
         ),
     })?;
+    let mut charge = node.budget.charge();
     let request = match *request.method() {
-        Method::POST => with_json_body(request).await?,
+        Method::POST => with_json_body(request, &mut charge).await?,
         _ => request,
     };
     Ok(next.run(request).await)
 }
 
 /// No form can send JSON's content type, and no other site's script can without asking first.
-async fn with_json_body(request: Request) -> Result<Request, Refusal> {
+async fn with_json_body(request: Request, charge: &mut Charge) -> Result<Request, Refusal> {
     let refusal = |status, message: &str| Refusal::new(status, Code::Syntax.error(message));
     let (head, body) = request.into_parts();
     let content_type = bytes(&head.headers, header::CONTENT_TYPE).unwrap_or_default();
@@ -125,6 +130,9 @@ async fn with_json_body(request: Request) -> Result<Request, Refusal> {
         let message = "a POST needs `Content-Type: application/json`";
         return Err(refusal(StatusCode::UNSUPPORTED_MEDIA_TYPE, message));
     }
+    let announced = body.size_hint().upper().unwrap_or(u64::MAX);
+    // It is read in pieces, which are then joined.
+    charge.grow(2 * announced.min(MAX_BODY_BYTES as u64) as usize)?;
     match timeout(PATIENCE, to_bytes(body, MAX_BODY_BYTES)).await {
         Ok(Ok(body)) => Ok(Request::from_parts(head, body.into())),
         Ok(Err(_)) => Err(refusal(

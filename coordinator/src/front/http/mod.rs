@@ -15,7 +15,11 @@ use axum::{
     middleware::from_fn_with_state,
     routing::{get, post},
 };
-use hyper::server::conn::http1;
+use futures_util::TryFutureExt;
+use hyper::{
+    server::conn::http1,
+    service::{Service, service_fn},
+};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
@@ -27,6 +31,7 @@ use crate::{
     front::{
         access::Role,
         listener::{Listener, Protocol},
+        outflow::Outflow,
     },
     runtime::Node,
 };
@@ -34,15 +39,19 @@ use crate::{
 pub const PROTOCOL: Protocol = Protocol {
     option: "--http-listen",
     alpn: Some(b"http/1.1"),
-    refusal: Some(
-        b"HTTP/1.1 503 Service Unavailable\r\ncontent-length: 0\r\nconnection: close\r\n\r\n",
-    ),
+    bytes: MAX_HEAD_BYTES + (4 << 10),
+    refusal: Some(|option| {
+        let body = format!("busy: there are too many connections; see {option}\n");
+        let head = "HTTP/1.1 503 Service Unavailable\r\nconnection: close";
+        format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len())
+    }),
+    lacks_pings: true,
 };
 
-const MAX_HEAD_BYTES: usize = 64 << 10;
+const MAX_HEAD_BYTES: usize = 32 << 10;
 
 pub async fn serve(mut listener: Listener, node: Node) {
-    let service = TowerToHyperService::new(routes(node));
+    let service = TowerToHyperService::new(routes(node.clone()));
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new())
         .header_read_timeout(guard::PATIENCE)
@@ -50,8 +59,14 @@ pub async fn serve(mut listener: Listener, node: Node) {
     let mut connections = JoinSet::new();
     loop {
         tokio::select! {
-            socket = listener.accept() => {
-                connections.spawn(http.serve_connection(TokioIo::new(socket), service.clone()));
+            socket = listener.accept(&node.budget) => {
+                let (service, budget, peer) = (service.clone(), node.budget.clone(), socket.peer.clone());
+                let metered = service_fn(move |request| {
+                    let (budget, peer) = (budget.clone(), peer.clone());
+                    let meter = |body| Outflow::new(body, budget, peer, None);
+                    service.call(request).map_ok(|response| response.map(meter))
+                });
+                connections.spawn(http.serve_connection(TokioIo::new(socket), metered));
             }
             Some(ended) = connections.join_next() => if let Ok(Err(error)) = ended {
                 debug!(%error, "an HTTP connection failed");

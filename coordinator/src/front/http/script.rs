@@ -1,6 +1,12 @@
 //! Runs a script from the dashboard, and streams what happens as lines of JSON.
 
-use std::convert::Infallible;
+use std::{
+    convert::Infallible,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
 
 use axum::{
     Json,
@@ -24,21 +30,24 @@ use super::{
     api::{self, SHOWN_VALUE_BYTES},
     refusal::Refusal,
 };
-use crate::runtime::{Charge, Node, Runner, Terminal, disconnected};
+use crate::runtime::{Budget, Charge, Node, Runner, Terminal, disconnected};
 
 const NAME: &str = "dashboard";
+
+/// What a parsed line takes beside its text.
+const LINE_BYTES: usize = 32;
 
 #[derive(Deserialize)]
 pub struct Source {
     script: String,
 }
 
-/// The script ends when the response is no longer read, as when its client disconnects.
+/// The script ends when its client disconnects. HTTP has no pings, so the client counts as silent
+/// while it leaves the response unread.
 pub async fn run(State(node): State<Node>, source: api::Body<Source>) -> Result<Response, Refusal> {
     let (Json(source), cluster) = (source?, node.cluster()?);
     let mut charge = cluster.budget.charge();
-    charge.check()?;
-    charge.set(source.script.len());
+    charge.grow(source.script.len() + source.script.lines().count() * LINE_BYTES)?;
     let script = Script::parse(NAME, source.script)
         .map_err(|error| Refusal::from(Code::Syntax.error(error.message)).at(error.line))?;
     let open = v1::Open {
@@ -51,13 +60,20 @@ pub async fn run(State(node): State<Node>, source: api::Body<Source>) -> Result<
         supplied: 0,
         executed: 0,
         outgoing: outgoing.clone(),
+        budget: cluster.budget.clone(),
         _charge: charge,
     };
     let runner = Runner::arrive(cluster.clone(), open, page)?;
     let id = runner.id();
+    let has_read = Arc::new(AtomicBool::new(false));
+    let reading = has_read.clone();
     tokio::spawn(async move {
         let watch_client = async {
-            outgoing.closed().await;
+            let was_heard = || has_read.swap(false, Relaxed) || outgoing.capacity() > 0;
+            tokio::select! {
+                () = outgoing.closed() => {}
+                never = cluster.end_if_silent(id, was_heard) => match never {},
+            }
             cluster.turn().scripts.end(id, disconnected());
             std::future::pending().await
         };
@@ -66,7 +82,10 @@ pub async fn run(State(node): State<Node>, source: api::Body<Source>) -> Result<
             () = runner.run() => {}
         }
     });
-    let body = Body::from_stream(ReceiverStream::new(lines).map(Ok::<_, Infallible>));
+    let body = Body::from_stream(ReceiverStream::new(lines).map(move |(lines, _charge)| {
+        reading.store(true, Relaxed);
+        Ok::<_, Infallible>(lines)
+    }));
     Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], body).into_response())
 }
 
@@ -74,7 +93,8 @@ struct Page {
     script: Script,
     supplied: usize,
     executed: usize,
-    outgoing: mpsc::Sender<String>,
+    outgoing: mpsc::Sender<(String, Charge)>,
+    budget: Budget,
     _charge: Charge,
 }
 
@@ -117,7 +137,8 @@ impl Terminal for Page {
     async fn report(&mut self, events: Vec<v1::ScriptEvent>) -> bool {
         let events = events.into_iter().filter_map(|event| event.kind);
         let lines = events.map(|event| format!("{}\n", self.describe(event)));
-        let lines = lines.collect();
-        self.outgoing.send(lines).await.is_ok()
+        let (lines, mut charge) = (String::from_iter(lines), self.budget.charge());
+        charge.set(lines.len());
+        self.outgoing.send((lines, charge)).await.is_ok()
     }
 }

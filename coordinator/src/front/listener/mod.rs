@@ -1,8 +1,16 @@
 //! Accepting connections on any port: the cap on their number, TLS, and surviving errors.
 
+mod peer;
+mod places;
 mod socket;
 
-use std::{io, net::SocketAddr, path::Path, sync::Arc, time::Duration};
+use std::{
+    io::{self, Write},
+    net::SocketAddr,
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
 
 use futures_util::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use redistinto_proto::{Code, Error};
@@ -10,7 +18,6 @@ use rustix::net::sockopt;
 use tokio::{
     io::AsyncWriteExt,
     net::{TcpListener, TcpSocket, TcpStream},
-    sync::Semaphore,
     time::{Instant, sleep_until, timeout},
 };
 use tokio_rustls::{
@@ -24,35 +31,42 @@ use tokio_rustls::{
 use tokio_util::either::Either;
 use tracing::{debug, warn};
 
-pub use self::socket::{Probation, Socket};
-use crate::settings::Settings;
+use self::places::Places;
+pub use self::{
+    peer::{Peer, Wait},
+    places::Descriptors,
+    socket::Socket,
+};
+use crate::{runtime::Budget, settings::Settings};
 
 const BACKLOG: u32 = 4096;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
-/// How many connections there can be beyond the cap: two for each instance, and some that are in
-/// the course of being refused.
-const MAX_SURPLUS: usize = 2 * 256 + 64;
+/// How long a peer can be out of reach, if `--client-timeout` sets no time.
+const LONGEST_ABSENCE: Duration = Duration::from_secs(3600);
 
 /// What differs between the ports.
 pub struct Protocol {
     /// The option that gives its address.
     pub option: &'static str,
     pub alpn: Option<&'static [u8]>,
-    /// What a connection beyond the cap is sent before it is closed. Without this, it is accepted
-    /// on [`Probation`].
-    pub refusal: Option<&'static [u8]>,
+    /// What an idle connection takes.
+    pub bytes: usize,
+    /// What a connection beyond the limit of this option is sent before it is closed. Without
+    /// this, it is accepted on probation.
+    pub refusal: Option<fn(&str) -> String>,
+    /// Whether only TCP can tell that a client with locks is gone.
+    pub lacks_pings: bool,
 }
 
 pub struct Listener {
     socket: TcpListener,
     pub address: SocketAddr,
-    refusal: Option<&'static [u8]>,
+    protocol: &'static Protocol,
     tls: Option<TlsAcceptor>,
-    permits: Arc<Semaphore>,
-    surplus: Arc<Semaphore>,
+    places: Places,
     opening: FuturesUnordered<BoxFuture<'static, Option<Socket>>>,
     retry_at: Option<Instant>,
     warned_at: Option<Instant>,
@@ -61,8 +75,9 @@ pub struct Listener {
 impl Listener {
     pub fn bind(
         address: SocketAddr,
-        protocol: &Protocol,
+        protocol: &'static Protocol,
         config: &Settings,
+        descriptors: &Descriptors,
     ) -> Result<Self, Error> {
         let bind = || {
             let socket = if address.is_ipv4() {
@@ -71,7 +86,7 @@ impl Listener {
                 TcpSocket::new_v6()
             }?;
             socket.set_reuseaddr(true)?;
-            probe_when_idle(&socket, config.failure_timeout)?;
+            probe_when_idle(&socket, protocol, config)?;
             socket.bind(address)?;
             let socket = socket.listen(BACKLOG)?;
             Ok((socket.local_addr()?, socket))
@@ -94,12 +109,11 @@ impl Listener {
         Ok(Self {
             socket,
             address,
-            refusal: protocol.refusal,
+            protocol,
             tls: files
                 .map(|(cert, key)| acceptor(cert, key, protocol.alpn))
                 .transpose()?,
-            permits: Arc::new(Semaphore::new(config.limits.max_connections)),
-            surplus: Arc::new(Semaphore::new(MAX_SURPLUS)),
+            places: descriptors.places(config.limits.max_connections, protocol.bytes),
             opening: FuturesUnordered::new(),
             retry_at: None,
             warned_at: None,
@@ -107,7 +121,7 @@ impl Listener {
     }
 
     /// The next connection that is ready for use. Dropping the future loses none.
-    pub async fn accept(&mut self) -> Socket {
+    pub async fn accept(&mut self, budget: &Budget) -> Socket {
         loop {
             let accept = async {
                 if let Some(retry_at) = self.retry_at {
@@ -123,7 +137,7 @@ impl Listener {
                 accepted = accept => {
                     self.retry_at = accepted.is_err().then(|| Instant::now() + ACCEPT_BACKOFF);
                     match accepted {
-                        Ok((stream, peer)) => self.open(stream, peer),
+                        Ok((stream, peer)) => self.open(stream, peer, budget),
                         // Out of file descriptors, most likely. Those that are open go on.
                         Err(error) => self.warn(&format!("cannot accept connections: {error}")),
                     }
@@ -132,28 +146,31 @@ impl Listener {
         }
     }
 
-    fn open(&mut self, stream: TcpStream, peer: SocketAddr) {
-        let admitted = self.permits.clone().try_acquire_owned().ok();
-        let is_surplus = admitted.is_none();
-        if is_surplus {
-            self.warn("refusing connections beyond --max-connections");
+    fn open(&mut self, stream: TcpStream, peer: SocketAddr, budget: &Budget) {
+        let admitted = self.places.take(budget);
+        let is_beyond = admitted.as_ref().err().copied();
+        if let Some(option) = is_beyond {
+            self.warn(&format!("refusing connections beyond {option}"));
         }
-        let Some(permit) = admitted.or_else(|| self.surplus.clone().try_acquire_owned().ok())
-        else {
+        let refusal = (self.protocol.refusal.zip(is_beyond)).map(|(word, option)| word(option));
+        let tls = self.tls.clone();
+        let Some(place) = admitted.ok().or_else(|| self.places.take_surplus()) else {
+            if let (Some(refusal), None, Ok(mut stream)) = (refusal, tls, stream.into_std()) {
+                let _ = stream.write(refusal.as_bytes());
+            }
             return;
         };
-        let (tls, refusal) = (self.tls.clone(), self.refusal.filter(|_| is_surplus));
         let opening = async move {
             stream.set_nodelay(true)?;
             let stream = match tls {
                 Some(tls) => Either::Right(Box::new(tls.accept(stream).await?)),
                 None => Either::Left(stream),
             };
-            let mut socket = Socket::new(stream, peer, permit, is_surplus && refusal.is_none());
+            let mut socket = Socket::new(stream, Peer::new(peer, is_beyond), place);
             let Some(refusal) = refusal else {
                 return Ok(Some(socket));
             };
-            socket.write_all(refusal).await?;
+            socket.write_all(refusal.as_bytes()).await?;
             socket.close().await;
             io::Result::Ok(None)
         };
@@ -176,10 +193,19 @@ impl Listener {
     }
 }
 
-/// Has the kernel find peers that are cut off, so that their locks are released. Accepted
-/// connections inherit this.
-fn probe_when_idle(socket: &TcpSocket, timeout: Duration) -> io::Result<()> {
-    let interval = timeout.clamp(Duration::from_secs(1), Duration::from_secs(3600));
+/// Has the kernel find peers that are cut off. Accepted connections inherit this.
+fn probe_when_idle(socket: &TcpSocket, protocol: &Protocol, config: &Settings) -> io::Result<()> {
+    let patience = match config.client_timeout {
+        Some(timeout) if protocol.lacks_pings => {
+            #[cfg(target_os = "linux")]
+            sockopt::set_tcp_user_timeout(socket, timeout.as_millis().min(1 << 30) as u32)?;
+            timeout
+        }
+        // This must not come before the end of a time-out that tells the peer why.
+        Some(timeout) => 3 * timeout.max(config.failure_timeout),
+        None => LONGEST_ABSENCE,
+    };
+    let interval = (patience / 3).clamp(Duration::from_secs(1), Duration::from_secs(32_000));
     socket.set_keepalive(true)?;
     sockopt::set_tcp_keepidle(socket, interval)?;
     sockopt::set_tcp_keepintvl(socket, interval)?;

@@ -2,12 +2,8 @@
 
 use std::{
     io,
-    net::SocketAddr,
     pin::Pin,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::Arc,
     task::{Context, Poll},
     time::Duration,
 };
@@ -15,53 +11,57 @@ use std::{
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf},
     net::TcpStream,
-    sync::OwnedSemaphorePermit,
     time::{Sleep, sleep, timeout},
 };
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
+use super::{peer::Peer, places::Place};
+
 /// Long enough for an instance to make its first two calls.
 const PROBATION: Duration = Duration::from_secs(2);
+
+/// What a paced socket reads before it lets other tasks run.
+const BURST: usize = 16 << 10;
 
 type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 
 /// It counts against the cap until it is dropped.
 pub struct Socket {
     stream: Stream,
-    pub peer: SocketAddr,
-    probation: Option<(Probation, Pin<Box<Sleep>>)>,
-    _permit: OwnedSemaphorePermit,
-}
-
-/// Marks a connection beyond the cap, which soon ends unless it turns out to be an instance's.
-/// So clients cannot keep an instance from rejoining by taking all the connections.
-#[derive(Clone, Default)]
-pub struct Probation(Arc<AtomicBool>);
-
-impl Probation {
-    pub fn pass(&self) {
-        self.0.store(true, Relaxed);
-    }
+    pub peer: Arc<Peer>,
+    probation: Option<Pin<Box<Sleep>>>,
+    /// What it has read since it last had to wait, if it is paced.
+    burst: Option<usize>,
+    _place: Place,
 }
 
 impl Socket {
-    pub(super) fn new(
-        stream: Stream,
-        peer: SocketAddr,
-        permit: OwnedSemaphorePermit,
-        on_probation: bool,
-    ) -> Self {
+    pub(super) fn new(stream: Stream, peer: Arc<Peer>, place: Place) -> Self {
         Self {
             stream,
+            probation: peer.is_beyond.map(|_| Box::pin(sleep(PROBATION))),
             peer,
-            probation: on_probation.then(|| (Probation::default(), Box::pin(sleep(PROBATION)))),
-            _permit: permit,
+            burst: None,
+            _place: place,
         }
     }
 
-    pub fn probation(&self) -> Option<Probation> {
-        self.probation.as_ref().map(|(mark, _)| mark.clone())
+    /// HTTP/2 reads all that it can before any call sees it. With pauses, a client's input is
+    /// charged or refused before much of it has piled up.
+    pub fn paced(self) -> Self {
+        Self {
+            burst: Some(0),
+            ..self
+        }
+    }
+
+    #[inline]
+    fn unless_dropped<T>(&self, polled: Poll<io::Result<T>>, cx: &Context) -> Poll<io::Result<T>> {
+        if polled.is_pending() {
+            self.peer.check(cx.waker())?;
+        }
+        polled
     }
 
     /// Closes so that the peer gets what was written: unread input would reset the connection.
@@ -81,13 +81,26 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if let Some((Probation(passed), end)) = &mut self.probation
-            && !passed.load(Relaxed)
-            && end.as_mut().poll(cx).is_ready()
-        {
-            return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
+        let this = &mut *self;
+        if !this.peer.is_instance() {
+            if (this.probation.as_mut()).is_some_and(|end| end.as_mut().poll(cx).is_ready()) {
+                return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
+            } else if let Some(burst @ BURST..) = &mut this.burst {
+                *burst = 0;
+                cx.waker().wake_by_ref();
+                return this.unless_dropped(Poll::Pending, cx);
+            }
         }
-        Pin::new(&mut self.stream).poll_read(cx, buffer)
+        let before = buffer.filled().len();
+        let polled = Pin::new(&mut this.stream).poll_read(cx, buffer);
+        let read = buffer.filled().len() - before;
+        if read > 0 {
+            this.peer.note_input();
+        }
+        this.burst = this
+            .burst
+            .map(|burst| if read > 0 { burst + read } else { 0 });
+        this.unless_dropped(polled, cx)
     }
 }
 
@@ -98,7 +111,8 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(cx, bytes)
+        let polled = Pin::new(&mut self.stream).poll_write(cx, bytes);
+        self.unless_dropped(polled, cx)
     }
 
     fn poll_write_vectored(
@@ -106,10 +120,11 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        match &mut self.stream {
+        let polled = match &mut self.stream {
             Either::Left(plain) => Pin::new(plain).poll_write_vectored(cx, slices),
             Either::Right(tls) => Pin::new(tls).poll_write_vectored(cx, slices),
-        }
+        };
+        self.unless_dropped(polled, cx)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -118,7 +133,8 @@ impl AsyncWrite for Socket {
 
     #[inline]
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
+        let polled = Pin::new(&mut self.stream).poll_flush(cx);
+        self.unless_dropped(polled, cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

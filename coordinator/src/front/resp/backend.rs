@@ -7,9 +7,9 @@ use redistinto_store::CacheCounters;
 
 use super::replies::{Replies, Shape};
 use crate::{
-    engine::{Counters, Watched},
+    engine::{Counters, Watched, check_bounds},
     model::{Command, Delivery, Fingerprinter},
-    runtime::{Charge, Cluster, Node, Session},
+    runtime::{Budget, Cluster, Node, Session},
     settings::Settings,
 };
 
@@ -23,6 +23,16 @@ pub struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.commands.len()
+    }
+
+    /// Refuses what could never run.
+    pub fn check_bounds(&self, config: &Settings) -> Result<(), Error> {
+        (self.commands.iter()).try_for_each(|command| check_bounds(config, &command.op))
+    }
+
     #[inline]
     pub fn push(&mut self, key: &'a [u8], action: Action<'a>) {
         self.push_timed(key, action, false);
@@ -56,6 +66,7 @@ pub enum Admission {
     Submitted,
     Waits,
     WatchedKeyChanged,
+    Refused(Error),
 }
 
 /// What INFO tells.
@@ -90,8 +101,14 @@ impl Backend {
         &self.session.cluster.config
     }
 
-    pub fn charge(&self) -> Charge {
-        self.session.cluster.budget.charge()
+    pub fn budget(&self) -> &Budget {
+        &self.node.budget
+    }
+
+    /// Refuses a request of so many words if there is no room to make its commands.
+    pub fn check_words(&self, words: usize) -> Result<(), Error> {
+        let bytes = words * (size_of::<Command>() + size_of::<&[u8]>());
+        self.budget().check(bytes, bytes)
     }
 
     #[inline]
@@ -132,6 +149,8 @@ impl Backend {
         let mut rest = &batch.commands[..];
         if !turn.admits(id, rest) {
             return Admission::Waits;
+        } else if let Err(error) = turn.check_room(rest) {
+            return Admission::Refused(error);
         }
         match ends_watch.then(|| turn.end_watch(id)) {
             Some(Watched::Changed) => return Admission::WatchedKeyChanged,

@@ -1,11 +1,16 @@
 //! One client's requests, taken in order from its bytes. It has no socket.
 
-use std::{sync::Arc, task::Waker};
+use std::{ops::Range, sync::Arc, task::Waker};
+
+use redistinto_proto::Error;
 
 use super::{
     backend::{Backend, Batch},
-    codec::parser::{self, Bounds, Malformed, Parser},
-    commands::{self, Handler, Request, is},
+    codec::{
+        output::wording,
+        parser::{self, Bounds, Malformed, Parser},
+    },
+    commands::{self, Handler, MANY_WORDS, Request, is},
     replies::{Replies, Shape},
     state::{ClientState, Profile},
 };
@@ -53,6 +58,10 @@ pub struct Progress {
 pub struct Client {
     pub state: ClientState,
     parser: Parser,
+    /// How many requests it reads at a time. Those that have to wait are read in vain.
+    batch_size: usize,
+    /// While all requests are refused: why, and how many have yet to be told.
+    shedding: Option<(String, usize)>,
 }
 
 impl Client {
@@ -72,12 +81,67 @@ impl Client {
             is_over: false,
         };
         let parser = Parser::default();
-        Self { state, parser }
+        Self {
+            state,
+            parser,
+            batch_size: BATCH,
+            shedding: None,
+        }
     }
 
-    /// The bytes that a transaction holds.
-    pub fn queued_bytes(&self) -> usize {
-        (self.state.transaction.as_ref()).map_or(0, |transaction| transaction.bytes)
+    /// The memory that it takes beside its input.
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        let queued = (self.state.transaction.as_ref()).map_or(0, |transaction| transaction.bytes);
+        queued + self.parser.held_bytes() + self.state.replies.bytes()
+    }
+
+    #[inline]
+    pub fn is_shedding(&self) -> bool {
+        self.shedding.is_some()
+    }
+
+    /// From now on requests go to [`Self::shed`], until the client has caught up with its replies.
+    pub fn begin_shedding(&mut self, error: &Error) {
+        self.shedding = Some((wording(error), 0));
+    }
+
+    /// Refuses the whole requests in `input`, and gives their bytes. The refusals are only counted
+    /// while there is `unsent` output, so they take no memory.
+    pub fn shed(&mut self, input: &[u8], unsent: usize) -> usize {
+        let (bounds, mut used) = (self.bounds(), 0);
+        let Some((refusal, untold)) = &mut self.shedding else {
+            return 0;
+        };
+        while !self.state.is_over {
+            let rest = &input[used..];
+            let (name, length) = match self.parser.parse(rest, bounds) {
+                Ok(Some((parser::Request::Array(words), length))) => {
+                    let word = |at: &Range<u32>| rest[at.start as usize..at.end as usize].to_vec();
+                    (words.first().map(word), length)
+                }
+                Ok(Some((parser::Request::Inline(words), length))) => {
+                    (words.into_iter().next(), length)
+                }
+                Ok(None) => break,
+                Err(_) => {
+                    self.state.is_over = true;
+                    break;
+                }
+            };
+            used += length;
+            if let Some(name) = name {
+                *untold += 1;
+                commands::skip(&mut self.state, &name);
+            }
+        }
+        if unsent == 0 && self.state.replies.owed() == 0 {
+            let told = BATCH.min(*untold);
+            (0..told).for_each(|_| self.state.replies.expect(Shape::error(refusal)));
+            *untold -= told;
+            self.shedding.take_if(|(_, untold)| *untold == 0);
+        }
+        used
     }
 
     /// Runs requests from the start of `input`, and collects the answers that are ready.
@@ -99,6 +163,9 @@ impl Client {
         let (submitted, took) = backend.exchange(&batch, sizes, replies, waker);
 
         let (mut used, waits) = (0, submitted < steps.len());
+        if waits || submitted == self.batch_size {
+            self.batch_size = BATCH.min(2 * submitted + 2);
+        }
         for (shape, end) in steps.into_iter().take(submitted) {
             replies.expect(shape);
             used = end;
@@ -115,6 +182,7 @@ impl Client {
                 (!ran, ran || took)
             }
         };
+        self.parser.shrink();
         Progress { used, waits, again }
     }
 
@@ -127,7 +195,7 @@ impl Client {
         steps: &mut Vec<Step>,
     ) -> Option<(Held<'a>, usize)> {
         let (bounds, mut start, mut words) = (self.bounds(), 0, Vec::with_capacity(8));
-        while steps.len() < BATCH {
+        while steps.len() < self.batch_size && batch.len() < MANY_WORDS {
             let rest = &input[start..];
             let (arguments, length) = match self.parser.parse(rest, bounds) {
                 Ok(None) => break,
@@ -144,7 +212,7 @@ impl Client {
                     .iter()
                     .map(|at| &rest[at.start as usize..at.end as usize]),
             );
-            if !words.is_empty()
+            if (1..=MANY_WORDS).contains(&words.len())
                 && self.state.transaction.is_none()
                 && let Ok(spec) = commands::resolve(&words, &self.state)
                 && let Handler::Data(handler) = spec.handler
@@ -155,7 +223,6 @@ impl Client {
                 return Some((Held::Array(words), start));
             }
         }
-        self.parser.shrink();
         None
     }
 

@@ -4,51 +4,49 @@ use std::{
     fmt::Display,
     future::poll_fn,
     io,
-    pin::Pin,
+    pin::{Pin, pin},
     sync::Arc,
     task::{Context, Poll, ready},
 };
 
-use bytes::{Buf, BytesMut};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
-    time::{Instant, sleep_until},
+    task::yield_now,
 };
-use tokio_util::io::poll_read_buf;
 use tracing::warn;
 
 use super::{
     client::{Client, Progress},
     codec::output::wording,
+    input::Input,
     spare,
+    stall::Stall,
 };
 use crate::{
-    model::SMALL,
-    runtime::{Charge, Cluster, Node, STALL_LIMIT},
+    model::{SMALL, TINY},
+    runtime::{Charge, Cluster, Node},
 };
 
-/// The room that a read has, at the least.
-const READ_SIZE: usize = 4 << 10;
-
 /// With this much unsent, or this many replies owed, no further request runs.
-const MAX_OUTPUT: usize = 8 << 20;
+const MAX_OUTPUT: usize = 4 << 20;
 const MAX_OWED: usize = 16 << 10;
 
 /// How many batches a connection runs before it lets others.
-const BATCHES_PER_POLL: usize = 32;
+const BATCHES_PER_POLL: usize = 16;
 
 struct Connection<'a, S> {
     socket: &'a mut S,
+    cluster: &'a Cluster,
     client: Client,
-    /// It is read ahead while requests wait, since some clients send all before they read any.
-    input: BytesMut,
-    input_ended: bool,
-    /// Whether the input starts with a whole request that has to wait.
-    waits: bool,
-    /// How much of the output has been written, and when the last of that was.
+    input: Input,
+    /// Whether the input has no whole request.
+    is_hungry: bool,
+    /// How much of the output has been written.
     written: usize,
-    wrote_at: Instant,
     unflushed: bool,
+    /// Whether a write has failed. The requests that the client sent before it left still run.
+    is_deaf: bool,
+    stall: Stall,
     charge: Charge,
 }
 
@@ -60,161 +58,190 @@ pub async fn converse<S: AsyncRead + AsyncWrite + Unpin>(
     node: &Node,
     cluster: &Arc<Cluster>,
 ) -> io::Result<()> {
-    let client = Client::new(id, node, cluster);
     let mut connection = Connection {
         socket,
-        charge: client.state.backend.charge(),
-        client,
-        input: BytesMut::new(),
-        input_ended: false,
-        waits: false,
+        cluster,
+        client: Client::new(id, node, cluster),
+        input: Input::default(),
+        is_hungry: true,
         written: 0,
-        wrote_at: Instant::now(),
         unflushed: false,
+        is_deaf: false,
+        stall: Stall::default(),
+        charge: cluster.budget.charge(),
     };
-    connection.run(peer).await
+    let ended = poll_fn(|cx| connection.poll(cx)).await;
+    ended.inspect_err(|_| warn!(%peer, "dropping a client that stalls while others lack room"))
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
-    fn run(&mut self, peer: &(dyn Display + Sync)) -> impl Future<Output = io::Result<()>> {
-        let mut stall = None;
-        poll_fn(move |cx| {
-            spare::exchange(&mut self.input, &mut self.client.state.replies);
-            let progress = self.poll(cx);
-            if progress.is_ready() {
-                return progress;
+    fn poll(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        loop {
+            spare::lend(&mut self.input, &mut self.client.state.replies);
+            let served = self.serve(cx);
+            spare::take_back(
+                &mut self.input,
+                &mut self.client.state.replies,
+                &mut self.written,
+            );
+            if served.is_ready() {
+                return Poll::Ready(Ok(()));
             }
-            spare::exchange(&mut self.input, &mut self.client.state.replies);
-            if self.unsent() < SMALL {
-                return progress;
+            self.account();
+            let is_blocked = self.unsent() > 0;
+            let is_idle = self.is_hungry && self.client.state.replies.owed() == 0;
+            if !(is_blocked || is_idle && self.charge.bytes() > 0) {
+                self.stall.end();
+                return Poll::Pending;
+            } else if !self.stall.tick(is_blocked, &*self.cluster.platform, cx) {
+                return Poll::Pending;
+            } else if self.stall.is_too_long() && self.cluster.budget.is_pressed() {
+                return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
             }
-            let stall =
-                stall.get_or_insert_with(|| Box::pin(sleep_until(self.wrote_at + STALL_LIMIT)));
-            while stall.as_mut().poll(cx).is_ready() {
-                if self.wrote_at.elapsed() >= STALL_LIMIT && self.charge.stands_in_the_way() {
-                    warn!(%peer, "dropping a client that does not read its replies");
-                    return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
-                }
-                stall.as_mut().reset(Instant::now() + STALL_LIMIT / 5);
-            }
-            Poll::Pending
-        })
+        }
     }
 
-    fn poll(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+    fn serve(&mut self, cx: &mut Context) -> Poll<()> {
         for _ in 0..BATCHES_PER_POLL {
-            // After a read, or after a wait that kept it from reading, nothing wakes it for input.
-            let read = self.read(cx)? || self.waits;
+            // Unless this had to wait, nothing wakes the task for input.
+            let may_read = self.read(cx).is_ready();
             let runs = !self.client.state.is_over && self.has_room();
-            let input = if runs { &self.input[..] } else { &[] };
-            let Progress { used, waits, again } = self.client.advance(input, cx.waker());
-            self.input.advance(used);
-            self.waits = if runs { waits } else { !self.input.is_empty() };
+            let again = self.advance(runs, cx);
             let replied = self.client.state.replies.write();
             // Requests that are still to run may add to this write.
             if again && self.unsent() < SMALL {
                 continue;
             }
-            let wrote = self.write(cx)?.is_ready();
+            let wrote = self.write(cx).is_ready();
             self.account();
             let has_new_room = !runs && !self.client.state.is_over && self.has_room();
-            if again || self.waits && (replied || has_new_room) || read && self.read(cx)? {
+            if again
+                || !self.is_hungry && (replied || has_new_room)
+                || wrote && self.client.is_shedding() && self.client.state.replies.owed() == 0
+                || may_read && self.read(cx) == Poll::Ready(true)
+            {
                 continue;
             }
-            let is_over = self.client.state.is_over || self.input_ended && !self.waits;
+            let is_over = self.client.state.is_over || self.input.has_ended() && self.is_hungry;
             let is_done = is_over && wrote && self.client.state.replies.owed() == 0;
             return if is_done {
-                Poll::Ready(Ok(()))
+                Poll::Ready(())
             } else {
                 Poll::Pending
             };
         }
-        _ = self.write(cx)?;
-        self.account();
-        cx.waker().wake_by_ref();
+        _ = self.write(cx);
+        // Unlike a plain wake, this lets the runtime look at the other sockets first.
+        _ = pin!(yield_now()).poll(cx);
         Poll::Pending
     }
 
+    /// Runs or refuses requests, and collects answers. Tells whether it may get further at once.
+    #[inline]
+    fn advance(&mut self, runs: bool, cx: &Context) -> bool {
+        let (input, is_shedding) = (self.input.next(), self.client.is_shedding());
+        let given = if runs && !is_shedding { input } else { &[] };
+        let Progress {
+            mut used,
+            waits,
+            again,
+        } = self.client.advance(given, cx.waker());
+        if is_shedding {
+            let unsent = self.unsent();
+            used = self.client.shed(input, unsent);
+        }
+        self.is_hungry = is_shedding || used == input.len() || runs && !waits && !again;
+        self.input.used += used;
+        again
+    }
+
     fn unsent(&self) -> usize {
-        self.client.state.replies.bytes() - self.written
+        self.client.state.replies.output.bytes.len() - self.written
     }
 
     fn has_room(&self) -> bool {
         let unsent = self.unsent();
         self.client.state.replies.owed() < MAX_OWED
-            && (unsent < SMALL || unsent < MAX_OUTPUT && self.charge.check().is_ok())
+            && (unsent == 0 || unsent < MAX_OUTPUT && self.cluster.budget.has_room(unsent))
     }
 
-    /// Reads once. Tells whether it must be called again before this task can sleep.
-    fn read(&mut self, cx: &mut Context) -> io::Result<bool> {
-        if self.input_ended || self.client.state.is_over {
-            return Ok(false);
-        }
-        if self.input.len() + self.client.queued_bytes() >= SMALL {
-            let limit = self.client.state.backend.config().request_size();
-            // Reading ahead is only needed while the client may be waiting to write.
-            let is_ahead = self.waits && (self.input.len() > limit || self.unsent() < SMALL);
-            match self.charge.check() {
-                _ if is_ahead => return Ok(false),
-                Err(_) if self.waits => return Ok(false),
-                Err(error) => {
-                    self.input = BytesMut::new();
-                    self.client.end_with(&wording(&error));
-                    return Ok(false);
-                }
-                Ok(()) => {}
-            }
-        }
-        self.input
-            .reserve(READ_SIZE.max(self.input.len().min(SMALL)));
-        let room = self.input.capacity() - self.input.len();
-        let Poll::Ready(length) = poll_read_buf(Pin::new(&mut self.socket), cx, &mut self.input)?
-        else {
-            return Ok(false);
-        };
-        self.input_ended = length == 0;
-        if length == room && room < SMALL {
-            self.input.reserve(room * 2);
-        }
-        Ok(true)
-    }
-
-    fn write(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
-        let output = &mut self.client.state.replies.output.bytes;
-        while self.written < output.len() {
-            let Poll::Ready(length) =
-                Pin::new(&mut self.socket).poll_write(cx, &output[self.written..])?
-            else {
-                if self.written > output.len() / 2 {
-                    output.drain(..std::mem::take(&mut self.written));
-                }
-                return Poll::Pending;
+    /// Reads once, if more is wanted. Tells whether it got further.
+    #[inline]
+    fn read(&mut self, cx: &mut Context) -> Poll<bool> {
+        let (budget, before) = (&self.cluster.budget, self.input.next().len());
+        if self.client.state.is_over {
+            // The client may not read the last replies before it has written all.
+            self.input.discard();
+            return match self.stall.is_stuck() {
+                true => self.input.extend(self.socket, cx),
+                false => Poll::Ready(false),
             };
+        } else if !self.is_hungry {
+            return self.read_ahead(cx);
+        }
+        // A request that is refused anyway gets as far as a small one.
+        let own = if self.client.is_shedding() {
+            before.min(SMALL)
+        } else {
+            before
+        };
+        if before > TINY
+            && let Err(error) = budget.check(own, 0)
+        {
+            self.input.discard();
+            self.client.end_with(&wording(&error));
+            return Poll::Ready(true);
+        }
+        let got = ready!(self.input.extend(self.socket, cx));
+        self.stall.note_read(self.input.next().len() - before);
+        // What has come may complete a request, so it is looked at before more is read.
+        self.is_hungry &= !got;
+        Poll::Ready(got)
+    }
+
+    /// Some clients write all their requests before they read a reply. Those are kept as far as the
+    /// budget goes, and beyond it they are refused, since the client would otherwise wait for ever.
+    fn read_ahead(&mut self, cx: &mut Context) -> Poll<bool> {
+        if !self.stall.is_stuck() || self.client.is_shedding() {
+            return Poll::Ready(false);
+        }
+        let (budget, before) = (&self.cluster.budget, self.input.ahead_bytes());
+        if budget.has_room(before) {
+            let polled = self.input.read_ahead(self.socket, cx);
+            self.stall.note_read(self.input.ahead_bytes() - before);
+            return polled;
+        } else if self.stall.is_deadlocked() {
+            self.client.begin_shedding(&budget.refuse());
+        }
+        Poll::Ready(self.client.is_shedding())
+    }
+
+    fn write(&mut self, cx: &mut Context) -> Poll<()> {
+        let (mut socket, output) = (
+            Pin::new(&mut *self.socket),
+            &mut self.client.state.replies.output.bytes,
+        );
+        while self.written < output.len() && !self.is_deaf {
+            let length =
+                ready!(socket.as_mut().poll_write(cx, &output[self.written..])).unwrap_or(0);
+            (self.is_deaf, self.unflushed) = (length == 0, true);
             self.written += length;
-            self.unflushed = true;
-            if output.len() >= SMALL {
-                self.wrote_at = Instant::now();
-            }
+            self.stall.note_write(length);
         }
         output.clear();
         self.written = 0;
-        if self.unflushed {
-            ready!(Pin::new(&mut self.socket).poll_flush(cx))?;
+        if self.unflushed && !self.is_deaf {
+            self.is_deaf = ready!(socket.poll_flush(cx)).is_err();
             self.unflushed = false;
         }
-        Poll::Ready(Ok(()))
+        Poll::Ready(())
     }
 
-    /// Gives back large buffers that are empty, and charges for what is held.
+    /// Charges in steps, so that ordinary traffic leaves the shared counter alone.
+    #[inline]
     fn account(&mut self) {
-        let output = &mut self.client.state.replies.output.bytes;
-        if output.is_empty() && output.capacity() > 4 * SMALL {
-            *output = Vec::new();
-        }
-        if self.input.is_empty() && self.input.try_reclaim(4 * SMALL) {
-            self.input = BytesMut::new();
-        }
+        let input = self.input.held_bytes() - self.input.used.min(SMALL);
         self.charge
-            .set(self.input.len() + self.client.queued_bytes() + self.client.state.replies.bytes());
+            .set((input + self.client.held_bytes()) / TINY * TINY);
     }
 }

@@ -7,8 +7,10 @@ mod client;
 mod codec;
 mod commands;
 mod connection;
+mod input;
 mod replies;
 mod spare;
+mod stall;
 mod state;
 
 use std::sync::Arc;
@@ -25,7 +27,9 @@ use crate::{
 pub const PROTOCOL: Protocol = Protocol {
     option: "--resp-listen",
     alpn: None,
-    refusal: Some(b"-ERR max number of clients reached (busy: see --max-connections)\r\n"),
+    bytes: 3 << 10,
+    refusal: Some(|option| format!("-ERR max number of clients reached (busy: see {option})\r\n")),
+    lacks_pings: false,
 };
 
 pub async fn serve(mut listener: Listener, node: Node) {
@@ -34,7 +38,7 @@ pub async fn serve(mut listener: Listener, node: Node) {
     let mut served: Option<Arc<Cluster>> = None;
     loop {
         let socket = tokio::select! {
-            socket = listener.accept() => Some(socket),
+            socket = listener.accept(&node.budget) => Some(socket),
             Some(_) = connections.join_next() => None,
             Ok(()) = leading.changed() => None,
         };
@@ -58,7 +62,7 @@ pub async fn serve(mut listener: Listener, node: Node) {
 }
 
 async fn answer(mut socket: Socket, id: u64, node: Node, cluster: Arc<Cluster>) {
-    let peer = socket.peer;
+    let peer = socket.peer.address;
     if converse(&mut socket, &peer, id, &node, &cluster)
         .await
         .is_ok()

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use redistinto_proto::wire::Answer;
 
 use super::codec::output::{Output, wording};
-use crate::model::rewind;
+use crate::model::{footprint, rewind, trim};
 
 /// An error reply, with its prefix.
 pub type Refusal = Cow<'static, str>;
@@ -67,6 +67,18 @@ impl Shape {
         reply.unwrap_or_else(|refusal| Self::error(&refusal))
     }
 
+    /// The memory that it takes.
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Fixed(Cow::Owned(bytes)) => bytes.capacity(),
+                Self::Info(text) => text.len(),
+                Self::RefusedIfPresent(refusal) => size_of::<Refusal>() + refusal.len(),
+                _ => 0,
+            }
+    }
+
     /// How many commands its request has.
     #[inline]
     pub fn commands(&self) -> usize {
@@ -83,9 +95,10 @@ impl Shape {
 pub struct Replies {
     pub output: Output,
     shapes: VecDeque<Shape>,
-    /// The bytes of the fixed replies among them.
-    fixed_bytes: usize,
+    shape_bytes: usize,
     pub answers: VecDeque<Answer>,
+    /// How many of the answers were left by the last write, and their bytes.
+    left: (usize, usize),
     /// Each with the number of answers that came before it, whose replies it must follow.
     invalidations: VecDeque<(u64, Option<Bytes>)>,
     answers_used: u64,
@@ -96,9 +109,7 @@ pub struct Replies {
 impl Replies {
     #[inline]
     pub fn expect(&mut self, shape: Shape) {
-        if let Shape::Fixed(bytes) = &shape {
-            self.fixed_bytes += bytes.len();
-        }
+        self.shape_bytes += shape.bytes();
         self.shapes.push_back(shape);
     }
 
@@ -109,7 +120,7 @@ impl Replies {
 
     /// The bytes that it holds, written or not.
     pub fn bytes(&self) -> usize {
-        self.output.bytes.len() + self.fixed_bytes
+        self.output.bytes.len() + self.shape_bytes + self.left.1
     }
 
     /// Tells the client, after the answers so far, that a key or every key may have changed.
@@ -142,10 +153,15 @@ impl Replies {
             }
             self.answers_used += count as u64;
             if let Some(shape) = self.shapes.pop_front() {
+                self.shape_bytes -= shape.bytes();
+                self.left = (0, 0);
                 self.write_one(shape, count);
             }
         }
-        rewind(&mut self.shapes);
+        let more: usize = self.answers.range(self.left.0..).map(footprint).sum();
+        self.left = (self.answers.len(), self.left.1 + more);
+        trim(&mut self.shapes);
+        trim(&mut self.invalidations);
         rewind(&mut self.answers);
         self.shapes.len() < owed
     }
@@ -172,10 +188,7 @@ impl Replies {
                 .and_then(|at| answers.nth(at))
                 .into_iter()
                 .for_each(|a| plain(output, a)),
-            Shape::Fixed(bytes) => {
-                self.fixed_bytes -= bytes.len();
-                output.raw(&bytes);
-            }
+            Shape::Fixed(bytes) => output.raw(&bytes),
             Shape::Protocol { resp3 } => output.resp3 = resp3,
             Shape::Transaction(replies) => {
                 self.in_transaction = replies;

@@ -2,9 +2,11 @@
 
 mod arrival;
 mod script;
+mod silence;
 mod statements;
 
 pub use self::{
     arrival::{Arrival, disconnected},
     script::{Runner, Terminal},
+    silence::ping_interval,
 };

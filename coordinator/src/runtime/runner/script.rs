@@ -179,7 +179,7 @@ impl<T: Terminal> Runner<T> {
     }
 
     pub(super) fn emit(&mut self, event: Event, bytes: usize) {
-        self.event_bytes += bytes + 16;
+        self.event_bytes += bytes + size_of::<v1::ScriptEvent>();
         self.events.push(v1::ScriptEvent { kind: Some(event) });
     }
 

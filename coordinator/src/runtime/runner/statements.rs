@@ -10,7 +10,7 @@ use redistinto_proto::{
 use super::script::{Runner, Terminal};
 use crate::{
     engine::{Acquired, Ending},
-    model::{Command, FencingToken},
+    model::{Command, FencingToken, trim},
 };
 
 /// The most GETs whose values can be on their way.
@@ -154,6 +154,7 @@ impl<T: Terminal> Runner<T> {
             self.emit(Event::Executed(executed), bytes);
             self.report_if_large().await?;
         }
+        trim(&mut self.reads);
         Ok(())
     }
 

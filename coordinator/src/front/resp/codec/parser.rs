@@ -84,9 +84,14 @@ impl Parser {
         (self.count, self.position) = (None, 0);
     }
 
+    /// The memory that it takes for a request that was partly read.
+    pub fn held_bytes(&self) -> usize {
+        self.count.map_or(0, |_| size_of_val(&self.arguments[..]))
+    }
+
     /// Gives back the memory of a large request.
     pub fn shrink(&mut self) {
-        if self.count.is_none() && self.arguments.capacity() > 1024 {
+        if self.count.is_none() && self.arguments.capacity() > 16 {
             self.arguments = Vec::new();
         }
     }

@@ -27,6 +27,9 @@ use super::{
 };
 use crate::front::access::Role;
 
+/// A request of more words than this runs by itself, once there is known to be room for it.
+pub const MANY_WORDS: usize = 1024;
+
 #[rustfmt::skip]
 static TABLE: &[Spec] = &[
     row("get",          2, READ,  ONE,   Data(|r| r.on_key(Get, Plain))),
@@ -97,6 +100,8 @@ pub fn resolve(words: &[&[u8]], state: &ClientState) -> Result<&'static Spec, Re
     } else if spec.flags & ADMIN != 0 {
         let permitted = state.backend.config().access.permit(role, Role::Operator);
         permitted.map_err(|error| wording(&error))?;
+    } else if words.len() > MANY_WORDS {
+        (state.backend.check_words(words.len())).map_err(|error| wording(&error))?;
     }
     Ok(spec)
 }
@@ -110,11 +115,13 @@ pub fn run(state: &mut ClientState, words: &[&[u8]]) -> bool {
         Ok(spec) if state.transaction.is_some() && spec.flags & NO_QUEUE == 0 => {
             transactions::enqueue(state, spec, words)
         }
+        // It would be read again at each answer to those before it.
+        Ok(_) if words.len() > MANY_WORDS && state.replies.owed() > 0 => return false,
         Ok(Spec {
             handler: Control(handler),
             ..
         }) => return handler(state, &words[1..]),
-        Ok(spec) => return transactions::submit(state, &[(spec, words[1..].into())], false),
+        Ok(spec) => return transactions::submit(state, &[(spec, &words[1..])], false),
         Err(refusal) => Err(refusal),
     };
     if queued.is_err() {
@@ -122,6 +129,16 @@ pub fn run(state: &mut ClientState, words: &[&[u8]]) -> bool {
     }
     state.replies.expect(Shape::or_error(queued));
     true
+}
+
+/// Notes a request that is refused unread, so that no part of a transaction runs without the rest.
+pub fn skip(state: &mut ClientState, name: &[u8]) {
+    if is(name, "multi") {
+        state.transaction.get_or_insert_default();
+    } else if is(name, "exec") || is(name, "discard") {
+        transactions::end(state);
+    }
+    transactions::doom(state);
 }
 
 fn unknown(words: &[&[u8]]) -> Refusal {

@@ -1,13 +1,13 @@
 //! MULTI, EXEC and WATCH, and how requests run with no other client's in between.
 
-use redistinto_proto::Code;
+use redistinto_proto::{Code, Error};
 
 use super::{
     request::{Reply, Request},
     spec::{Handler, NO_MULTI, Spec, find},
 };
 use crate::front::resp::{
-    backend::Admission,
+    backend::{Admission, Backend},
     codec::output::{Output, wording},
     replies::Shape,
     state::{ClientState, Transaction},
@@ -21,9 +21,13 @@ fn reply(state: &mut ClientState, shape: Shape) -> bool {
     true
 }
 
-fn leave(state: &mut ClientState, shape: Shape) -> bool {
+pub fn end(state: &mut ClientState) {
     state.backend.unwatch();
     (state.transaction, state.watching) = (None, false);
+}
+
+fn leave(state: &mut ClientState, shape: Shape) -> bool {
+    end(state);
     reply(state, shape)
 }
 
@@ -72,9 +76,13 @@ pub fn exec(state: &mut ClientState, table: &[Spec]) -> bool {
         let refusal = "EXECABORT Transaction discarded because of previous errors.";
         return leave(state, Shape::error(refusal));
     }
+    let words = transaction.queued.iter().map(Vec::len).sum();
+    if let Err(error) = state.backend.check_words(words) {
+        return refuse(state, &error, true);
+    }
     let requests = transaction.queued.iter().map(|words| {
         let spec = find(table, &words[0]).expect("only known commands are queued");
-        (spec, words[1..].iter().map(|word| &**word).collect())
+        (spec, Vec::from_iter(words[1..].iter().map(|word| &**word)))
     });
     let submitted = submit(state, &Vec::from_iter(requests), true);
     state.transaction = (!submitted).then_some(transaction);
@@ -82,17 +90,42 @@ pub fn exec(state: &mut ClientState, table: &[Spec]) -> bool {
 }
 
 pub fn enqueue(state: &mut ClientState, spec: &Spec, words: &[&[u8]]) -> Reply {
-    let limit = state.backend.config().request_size();
-    let transaction = state.transaction.get_or_insert_default();
-    transaction.bytes += (words.iter().map(|word| word.len() + WORD_OVERHEAD)).sum::<usize>();
     if spec.flags & NO_MULTI != 0 {
         return Err("ERR Command not allowed inside a transaction".into());
-    } else if transaction.bytes > limit {
-        let message = format!("a transaction is at most {limit} bytes; see --max-request-size");
-        return Err(wording(&Code::Busy.error(message)).into());
     }
-    (transaction.queued).push(words.iter().map(|word| Box::from(*word)).collect());
+    let (backend, transaction) = (&state.backend, state.transaction.get_or_insert_default());
+    if let Handler::Data(handler) = spec.handler {
+        let mut batch = backend.batch(1, false);
+        // What the handler itself refuses is told by EXEC, as on Redis.
+        _ = handler(Request::new(spec.name, &words[1..], &mut batch));
+        (batch.check_bounds(backend.config())).map_err(|error| wording(&error))?;
+    }
+    if !transaction.doomed {
+        transaction.bytes += (words.iter().map(|word| word.len() + WORD_OVERHEAD)).sum::<usize>();
+        check_size(backend, transaction.bytes, 0).map_err(|error| wording(&error))?;
+        (transaction.queued).push(words.iter().map(|word| Box::from(*word)).collect());
+    }
     Ok(Shape::Fixed(b"+QUEUED\r\n".into()))
+}
+
+/// Refuses a transaction whose requests or replies have so many `bytes`, some of them `uncharged`.
+fn check_size(backend: &Backend, bytes: usize, uncharged: usize) -> Result<(), Error> {
+    let limit = backend.config().request_size();
+    if bytes > limit {
+        let message = format!("a transaction is at most {limit} bytes; see --max-request-size");
+        return Err(Code::Busy.error(message));
+    }
+    backend.budget().check(bytes, uncharged)
+}
+
+/// None of the requests has run.
+fn refuse(state: &mut ClientState, error: &Error, is_exec: bool) -> bool {
+    let refusal = Shape::error(&wording(error));
+    if is_exec {
+        leave(state, refusal)
+    } else {
+        reply(state, refusal)
+    }
 }
 
 /// Makes the transaction fail, if there is one.
@@ -104,13 +137,17 @@ pub fn doom(state: &mut ClientState) {
 }
 
 /// Runs commands with their arguments as one step. Tells whether they were admitted.
-pub fn submit(state: &mut ClientState, requests: &[(&Spec, Vec<&[u8]>)], is_exec: bool) -> bool {
+pub fn submit<'a>(
+    state: &mut ClientState,
+    requests: &[(&Spec, impl AsRef<[&'a [u8]]>)],
+    is_exec: bool,
+) -> bool {
     let mut profile = state.profile.clone();
-    let mut batch = state.backend.batch(0, profile.tracking);
+    let (mut batch, mut bytes) = (state.backend.batch(0, profile.tracking), 0);
     let mut shapes = Vec::from_iter(is_exec.then_some(Shape::Transaction(requests.len())));
     for (spec, arguments) in requests {
         let (request, was_resp3) = (
-            Request::new(spec.name, arguments, &mut batch),
+            Request::new(spec.name, arguments.as_ref(), &mut batch),
             profile.resp3,
         );
         shapes.push(Shape::or_error(match spec.handler {
@@ -119,12 +156,17 @@ pub fn submit(state: &mut ClientState, requests: &[(&Spec, Vec<&[u8]>)], is_exec
             // Only UNWATCH is queued, and EXEC has done its work.
             Handler::Control(_) => Ok(Shape::OK),
         }));
+        bytes += shapes.last().map_or(0, Shape::bytes);
+        if is_exec && let Err(error) = check_size(&state.backend, bytes, bytes) {
+            return refuse(state, &error, true);
+        }
         let resp3 = profile.resp3;
         shapes.extend((resp3 != was_resp3).then_some(Shape::Protocol { resp3 }));
         batch.track = profile.tracking;
     }
     match (state.backend).submit_together(&batch, &shapes, is_exec && state.watching) {
         Admission::Waits => return false,
+        Admission::Refused(error) => return refuse(state, &error, is_exec),
         Admission::Submitted => state.profile = profile,
         Admission::WatchedKeyChanged => {
             shapes = vec![Shape::fixed(state.profile.resp3, Output::nil_array)];

@@ -1,0 +1,253 @@
+//! All memory that clients cause is charged to `--max-queued-bytes`, and none of them hangs.
+
+use std::{io::Write, net::TcpStream, thread};
+
+use futures_util::{StreamExt, future::join_all, stream};
+use redistinto_client::{Code, Error};
+use redistinto_proto::v1::{self, values_client::ValuesClient};
+
+use crate::{
+    harness::{Cluster, PATIENCE, Resp, missing, wait_until},
+    overload::{connect, get_large, peak_memory},
+};
+
+const OPTION: &str = "--max-queued-bytes";
+
+/// A cluster with a budget of 16 MiB, which is checked against its bound when this is dropped.
+struct Tight {
+    cluster: Cluster,
+    idle: u64,
+}
+
+impl Tight {
+    fn start(instances: usize) -> Option<Self> {
+        if !cfg!(target_os = "linux") {
+            missing("the /proc of Linux");
+            return None;
+        }
+        let options = format!("{OPTION} 16MiB --failure-timeout 60");
+        let cluster = Cluster::start(&options, &vec!["--dump-interval 0"; instances]);
+        let idle = peak_memory(cluster.coordinator.pid());
+        Some(Self { cluster, idle })
+    }
+
+    fn resp(&self) -> Resp {
+        Resp::connect(self.cluster.resp)
+    }
+
+    /// Each sends these bytes, or as many as it can, and then stays silent.
+    fn flood(address: std::net::SocketAddr, clients: usize, bytes: &[u8]) -> Vec<TcpStream> {
+        let send = |_| {
+            let mut client = TcpStream::connect(address).unwrap();
+            let _ = client.write_all(bytes);
+            client
+        };
+        (0..clients).map(send).collect()
+    }
+}
+
+impl Drop for Tight {
+    fn drop(&mut self) {
+        if !thread::panicking() {
+            wait_until("service", || self.resp().run("SET small 1") == "+OK");
+            let more = (peak_memory(self.cluster.coordinator.pid()) - self.idle) >> 20;
+            println!("{:?}: {more} MiB above idle", thread::current().name());
+            assert!(more < 64, "{more} MiB above idle");
+        }
+    }
+}
+
+fn set_and_get(pairs: usize) -> Vec<u8> {
+    let set = Resp::encode(&["SET", "k", &"x".repeat(100_000)]);
+    [set, Resp::encode(&["GET", "k"])].concat().repeat(pairs)
+}
+
+fn replies(client: &mut Resp, count: usize) -> Vec<String> {
+    let short = |reply: String| reply.chars().take(200).collect();
+    (0..count)
+        .map(|_| short(client.read().unwrap().to_string()))
+        .collect()
+}
+
+#[test]
+fn a_pipeline_that_is_written_whole_completes() {
+    let cluster = Cluster::start("", &["--dump-interval 0"]);
+    let mut client = Resp::connect(cluster.resp);
+    client.socket().set_write_timeout(Some(PATIENCE)).unwrap();
+    client.send(set_and_get(1000)).unwrap();
+    for pair in replies(&mut client, 2000).chunks(2) {
+        assert!(pair[0] == "+OK" && pair[1].starts_with("$xxx"), "{pair:?}");
+    }
+}
+
+#[test]
+fn past_the_budget_such_a_pipeline_is_refused_and_no_transaction_is_torn() {
+    let Some(tight) = Tight::start(1) else { return };
+    let mut client = tight.resp();
+    client.socket().set_write_timeout(Some(PATIENCE)).unwrap();
+    client
+        .send([&set_and_get(1000)[..], b"MULTI\r\n", &set_and_get(200)].concat())
+        .unwrap();
+    let replies = replies(&mut client, 2401);
+    assert_eq!(replies[0], "+OK");
+    assert!(
+        replies
+            .iter()
+            .all(|it| !it.starts_with('-') || it.contains(OPTION))
+    );
+    assert!(replies[2000].contains(OPTION));
+    assert!(
+        client
+            .run("SET torn 1; EXEC; GET torn")
+            .ends_with("previous errors.; nil")
+    );
+}
+
+#[test]
+fn the_requests_of_a_client_that_has_closed_are_applied() {
+    let cluster = Cluster::start("", &[""]);
+    let mut client = Resp::connect(cluster.resp);
+    for round in 1..=5 {
+        let set = |n| Resp::encode(&["SET", &format!("{round}:{n}"), "v"]);
+        let requests = Vec::from_iter((0..900).map(|n| [set(n), b"PING\r\n".into()].concat()));
+        Resp::connect(cluster.resp).send(requests.concat()).unwrap();
+        wait_until("all the keys", || {
+            client.run("DBSIZE") == format!(":{}", round * 900)
+        });
+    }
+}
+
+#[test]
+fn small_input_that_would_take_much_memory_is_refused() {
+    let Some(tight) = Tight::start(1) else { return };
+    let mut client = tight.resp();
+    client
+        .send(format!(
+            "MULTI\r\n{}EXEC\r\n",
+            "COMMAND\r\n".repeat(100_000)
+        ))
+        .unwrap();
+    let exec = replies(&mut client, 100_002).pop().unwrap();
+    assert!(exec.contains("busy") && exec.contains(OPTION), "{exec}");
+    client.run("SETRANGE k 4000 x");
+    for (command, keys) in [("EXISTS", 1_000_000), ("MGET", 100_000), ("WATCH", 100_000)] {
+        let reply = client.call(&[vec![command], vec!["k"; keys]].concat());
+        assert!(reply.unwrap().to_string().contains(OPTION), "{command}");
+    }
+    let locks = String::from_iter((0..100_000).map(|n| format!("GET {n}\n")));
+    tight
+        .cluster
+        .spawn("run --quiet -")
+        .send(locks)
+        .finish()
+        .failed(1, &[OPTION]);
+}
+
+#[test]
+fn operations_count_after_their_clients_have_gone() {
+    let Some(mut tight) = Tight::start(6) else {
+        return;
+    };
+    let names = ["a", "b", "c", "d", "e", "f"];
+    names
+        .iter()
+        .for_each(|name| tight.cluster.instance(name).freeze());
+    for n in 0..2500 {
+        let set = Resp::encode(&["SET", &(n % 60).to_string(), &"x".repeat(50_000)]);
+        let _ = tight.resp().send(set);
+    }
+    assert_eq!(tight.resp().run("PING"), "+PONG");
+    names
+        .iter()
+        .for_each(|name| tight.cluster.instance(name).thaw());
+}
+
+#[test]
+fn unfinished_requests_of_many_clients_make_way() {
+    let Some(tight) = Tight::start(1) else { return };
+    let request = Resp::encode(&["SET", "k", &"x".repeat(200_000)]);
+    let _resp = Tight::flood(tight.cluster.resp, 400, &request[..190_000]);
+    let head =
+        "POST /api/run HTTP/1.1\r\ncontent-type: application/json\r\ncontent-length: 1000000";
+    let post = format!("{head}\r\n\r\n{}", " ".repeat(900_000));
+    let _http = Tight::flood(tight.cluster.http, 100, post.as_bytes());
+    assert_eq!(tight.resp().run("SET small 2; GET small"), "+OK; $2");
+    wait_until("room for a large value", || {
+        let reply = tight.resp().call(&["SET", "k", &"x".repeat(4 << 20)]);
+        reply.is_ok_and(|reply| reply.marker == '+')
+    });
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn streams_keep_no_buffer_of_their_largest_message() {
+    let Some(tight) = Tight::start(3) else { return };
+    let (mut clients, value) = (Vec::new(), vec![7; 12 << 20]);
+    for n in 0..9 {
+        let (client, key) = (tight.cluster.client().await, (n % 3).to_string());
+        client.set(&key, &value).await.unwrap();
+        assert_eq!(client.get(&key).await.unwrap().unwrap(), value);
+        clients.push(client);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn grpc_messages_and_windows_are_charged() {
+    let Some(tight) = Tight::start(1) else { return };
+    let mut many = get_large();
+    many.operations = vec![many.operations[0].clone(); 700_000];
+    let refusal = ValuesClient::new(connect(&tight.cluster).await)
+        .execute(many)
+        .await;
+    let refusal = Error::from(refusal.unwrap_err());
+    assert!(refusal.code == Code::Busy && refusal.message.contains(OPTION));
+
+    tight.resp().run("SETRANGE large 100000 x");
+    let mut set = get_large();
+    set.operations[0].action = Some(v1::operation::Action::Set(v1::Set {
+        value: vec![7; 30_000].into(),
+        condition: v1::set::Condition::IfMissing.into(),
+        ..Default::default()
+    }));
+    let batch = v1::RequestBatch {
+        requests: [vec![get_large(); 100], vec![set]].concat(),
+    };
+    let connections = join_all((0..100).map(|_| connect(&tight.cluster))).await;
+    let _unread = join_all(connections.into_iter().map(async |connection| {
+        let batches = stream::repeat(batch.clone())
+            .take(40)
+            .chain(stream::pending());
+        ValuesClient::new(connection).pipeline(batches).await
+    }))
+    .await;
+    tight.cluster.coordinator.wait_for_log("dropping a client");
+}
+
+#[test]
+fn idle_clients_leave_descriptors_for_instances_and_files() {
+    let sandbox = crate::harness::Sandbox::new();
+    let binary = env!("CARGO_BIN_EXE_redistinto");
+    let script = format!(
+        "-c 'ulimit -n 256; exec {binary} coordinator --supervised --json --listen 127.0.0.1:0 \
+         --resp-listen 127.0.0.1:0'"
+    );
+    let mut coordinator = sandbox.start(&mut sandbox.program("sh", &script));
+    let report = coordinator.first_report();
+    let [grpc, resp] = ["grpc", "resp"].map(|port| report[port].as_str().unwrap());
+    coordinator.wait_for_log("--max-connections is lowered");
+    let instance = format!("instance --supervised --name a --mount a --coordinator {grpc}");
+    let (mut first, mut client) = (
+        sandbox.spawn(&instance),
+        Resp::connect(resp.parse().unwrap()),
+    );
+    wait_until("the instance", || client.run("SET k v") == "+OK");
+
+    let _idle = [resp, grpc].map(|port| Tight::flood(port.parse().unwrap(), 300, b""));
+    let refusal = Resp::connect(resp.parse().unwrap()).read().unwrap();
+    assert!(refusal.to_string().contains("--max-connections"));
+    first.stop().ok();
+    wait_until("a recorded delete", || client.run("DEL k") == ":1");
+    let _second = sandbox.spawn(&instance);
+    wait_until("the instance", || client.run("SET other v") == "+OK");
+    assert_eq!(client.run("GET k"), "nil");
+    assert!(!coordinator.stderr().contains("Too many open files"));
+}
