@@ -28,6 +28,9 @@ struct Arguments {
     /// How many times each contender is measured.
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
+    /// How many keys `pauses` stores.
+    #[arg(long, value_name = "N", default_value_t = 10_000_000)]
+    keys: u64,
     /// Only compare throughput with this other build of redistinto.
     #[arg(long, value_name = "BINARY", conflicts_with = "measures")]
     baseline: Option<PathBuf>,
@@ -45,6 +48,7 @@ enum Measure {
     HitRatio,
     NearReads,
     ReadCache,
+    Pauses,
 }
 
 fn main() -> ExitCode {
@@ -94,5 +98,6 @@ fn run(arguments: Arguments) -> Result {
         Measure::HitRatio => measures::hit_ratio::run(&lab),
         Measure::NearReads => measures::near_reads::run(&lab),
         Measure::ReadCache => measures::read_cache::run(&lab),
+        Measure::Pauses => measures::pauses::run(&lab, arguments.keys),
     })
 }

@@ -26,6 +26,7 @@ pub struct Lab {
 pub struct Server {
     /// The one that clients talk to is first.
     processes: Vec<Child>,
+    commands: Vec<Command>,
     pub port: u16,
     /// Our gRPC address.
     pub grpc: String,
@@ -110,6 +111,7 @@ impl Server {
         let grpc = format!("127.0.0.1:{}", free_port()?);
         Ok(Self {
             processes: Vec::new(),
+            commands: Vec::new(),
             port: free_port()?,
             grpc,
             folder: tempfile::tempdir()?,
@@ -126,7 +128,16 @@ impl Server {
             .stdout(Stdio::null())
             .stderr(Stdio::null());
         self.processes.push(command.spawn()?);
+        self.commands.push(command);
         Ok(())
+    }
+
+    /// Kills a cluster's coordinator, and starts it again.
+    pub fn restart_coordinator(&mut self) -> Result {
+        self.processes[0].kill()?;
+        self.processes[0].wait()?;
+        self.processes[0] = self.commands[0].spawn()?;
+        listening("the coordinator", self.port)
     }
 
     fn start_redis(&mut self, port: u16, options: &str) -> Result {

@@ -5,6 +5,7 @@ pub mod full_store;
 pub mod hit_ratio;
 pub mod memory;
 pub mod near_reads;
+pub mod pauses;
 pub mod read_cache;
 pub mod script;
 pub mod store;
