@@ -77,7 +77,11 @@ impl State {
     /// Whether so many more bytes and inodes fit.
     fn check_room(&self, bytes: usize, inodes: usize) -> io::Result<()> {
         let is_limited = self.limits.bytes.min(self.limits.inodes) < usize::MAX;
-        let used = is_limited.then(|| self.tree.usage()).unwrap_or_default();
+        let used = if is_limited {
+            self.tree.usage()
+        } else {
+            (0, 0)
+        };
         let fits = (bytes == 0 || used.0 + bytes <= self.limits.bytes)
             && (inodes == 0 || used.1 + inodes <= self.limits.inodes);
         (fits && self.fault != Fault::Full)
