@@ -163,6 +163,19 @@ fn operations_count_after_their_clients_have_gone() {
 }
 
 #[test]
+fn the_largest_value_can_be_read_and_leaves_room_for_small_ones() {
+    let Some(tight) = Tight::start(1) else { return };
+    tight.resp().run("SETRANGE large 16000000 x");
+    let greedy = Tight::flood(tight.cluster.resp, 30, &b"GET large\r\n".repeat(3));
+    let is_served = |client: &&TcpStream| {
+        let mut marker = [0];
+        client.peek(&mut marker).is_ok() && marker == *b"$"
+    };
+    assert_eq!(greedy.iter().filter(is_served).count(), 1);
+    assert_eq!(tight.resp().run("SET small 2; GET small"), "+OK; $2");
+}
+
+#[test]
 fn unfinished_requests_of_many_clients_make_way() {
     let Some(tight) = Tight::start(1) else { return };
     let request = Resp::encode(&["SET", "k", &"x".repeat(200_000)]);
@@ -181,7 +194,7 @@ fn unfinished_requests_of_many_clients_make_way() {
 #[tokio::test(flavor = "multi_thread")]
 async fn streams_keep_no_buffer_of_their_largest_message() {
     let Some(tight) = Tight::start(3) else { return };
-    let (mut clients, value) = (Vec::new(), vec![7; 12 << 20]);
+    let (mut clients, value) = (Vec::new(), vec![7; 8 << 20]);
     for n in 0..9 {
         let (client, key) = (tight.cluster.client().await, (n % 3).to_string());
         client.set(&key, &value).await.unwrap();

@@ -89,7 +89,7 @@ impl Budget {
 
     /// Charges for what an open connection or call takes even while it is idle.
     pub fn seat(&self, bytes: usize, rank: Rank) -> Result<Seat, Error> {
-        let kept_back = (Rank::OperatorCall as usize - rank as usize) << 19;
+        let kept_back = (Rank::OperatorCall as usize - rank as usize) << 17;
         let taken = self.0.seats.fetch_add(bytes, Relaxed) + bytes;
         let seat = Seat(self.clone(), bytes);
         match taken + kept_back <= self.0.allowance.seats {

@@ -43,7 +43,10 @@ pub struct Pipeline {
     /// What the oldest of them has got so far, and the invalidations that must follow it.
     outcomes: Vec<v1::Outcome>,
     invalidations: Vec<v1::Delivery>,
+    /// For answers from when they leave the engine until they are encoded.
     outcomes_charge: Charge,
+    /// The part of that which is in `outcomes`.
+    partial_bytes: usize,
     /// How the requests ended. A failure is told after the answers, so that it is only ever the
     /// outcome of requests that did not run.
     end: Option<Result<(), Status>>,
@@ -62,6 +65,7 @@ impl Pipeline {
             outcomes: Vec::new(),
             invalidations: Vec::new(),
             outcomes_charge: cluster.budget.charge(),
+            partial_bytes: 0,
             end: None,
         }
     }
@@ -99,6 +103,7 @@ impl Pipeline {
                 self.session.cluster.budget.charge(),
             );
             charge.set(bytes.len());
+            self.outcomes_charge.set(self.partial_bytes);
             room.send(Ok((bytes, charge)));
         }
     }
@@ -168,7 +173,14 @@ impl Pipeline {
 
         let (mut turn, mut taken) = (cluster.turn(), Vec::new());
         let admitted = turn.submit_each(id, &commands, sizes.iter().copied());
-        turn.take(id, cx.waker(), |delivery| taken.push(delivery));
+        let mut bytes = self.outcomes_charge.bytes();
+        turn.take(id, cx.waker(), |delivery| {
+            if let Delivery::Answer(answer) = &delivery {
+                bytes += footprint(answer);
+            }
+            taken.push(delivery);
+        });
+        self.outcomes_charge.set(bytes);
         drop(turn);
 
         if admitted < sizes.len() || admitted == self.tried {
@@ -197,14 +209,13 @@ impl Pipeline {
                 self.invalidations.push(wrap(kind));
             }
             Delivery::Answer(answer) => {
-                let charge = &mut self.outcomes_charge;
-                charge.set(charge.bytes() + footprint(&answer));
+                self.partial_bytes += footprint(&answer);
                 self.outcomes.push(to_outcome(answer));
             }
         }
         if self.sizes.front() == Some(&self.outcomes.len()) {
             self.sizes.pop_front();
-            self.outcomes_charge.set(0);
+            self.partial_bytes = 0;
             let outcomes = std::mem::take(&mut self.outcomes);
             deliveries.push(wrap(delivery::Kind::Response(v1::Response { outcomes })));
         }

@@ -21,6 +21,9 @@ const ASSURED: usize = 8;
 /// the course of being refused.
 const MAX_SURPLUS: usize = 2 * 256 + 64;
 
+/// The most of those that have yet to turn out to be an instance's, since none is charged for.
+const MAX_ON_PROBATION: usize = 128;
+
 /// The descriptors that the ports share.
 pub struct Descriptors {
     shared: Arc<Semaphore>,
@@ -54,6 +57,7 @@ impl Descriptors {
             further: semaphore(max_connections.saturating_sub(ASSURED)),
             shared: self.shared.clone(),
             surplus: semaphore(self.surplus),
+            probation: semaphore(MAX_ON_PROBATION),
             bytes_each,
         }
     }
@@ -65,6 +69,7 @@ pub(super) struct Places {
     further: Arc<Semaphore>,
     shared: Arc<Semaphore>,
     surplus: Arc<Semaphore>,
+    probation: Arc<Semaphore>,
     bytes_each: usize,
 }
 
@@ -72,6 +77,7 @@ pub(super) struct Places {
 pub(super) struct Place {
     _own: OwnedSemaphorePermit,
     _shared: Option<(OwnedSemaphorePermit, Seat)>,
+    pub probation: Option<OwnedSemaphorePermit>,
 }
 
 impl Place {
@@ -79,6 +85,7 @@ impl Place {
         Some(Self {
             _own: own.clone().try_acquire_owned().ok()?,
             _shared: None,
+            probation: None,
         })
     }
 }
@@ -97,6 +104,7 @@ impl Places {
     }
 
     pub fn take_surplus(&self) -> Option<Place> {
-        Place::among(&self.surplus)
+        let probation = Some(self.probation.clone().try_acquire_owned().ok()?);
+        Place::among(&self.surplus).map(|place| Place { probation, ..place })
     }
 }

@@ -1,6 +1,7 @@
 //! An accepted connection, plain or under TLS.
 
 use std::{
+    future::poll_fn,
     io,
     pin::Pin,
     sync::Arc,
@@ -33,7 +34,7 @@ pub struct Socket {
     probation: Option<Pin<Box<Sleep>>>,
     /// What it has read since it last had to wait, if it is paced.
     burst: Option<usize>,
-    _place: Place,
+    place: Place,
 }
 
 impl Socket {
@@ -43,7 +44,7 @@ impl Socket {
             probation: peer.is_beyond.map(|_| Box::pin(sleep(PROBATION))),
             peer,
             burst: None,
-            _place: place,
+            place,
         }
     }
 
@@ -68,9 +69,18 @@ impl Socket {
     pub async fn close(mut self) {
         let _ = timeout(Duration::from_secs(1), async {
             self.shutdown().await?;
-            tokio::io::copy(&mut self, &mut tokio::io::sink()).await
+            while poll_fn(|cx| self.poll_discard(cx)).await? > 0 {}
+            io::Result::Ok(())
         })
         .await;
+    }
+
+    /// Its buffer is on the stack, since thousands may be closing at once.
+    fn poll_discard(&mut self, cx: &mut Context) -> Poll<io::Result<usize>> {
+        let mut bytes = [0; 8 << 10];
+        let mut buffer = ReadBuf::new(&mut bytes);
+        let polled = Pin::new(self).poll_read(cx, &mut buffer);
+        polled.map_ok(|()| buffer.filled().len())
     }
 }
 
@@ -82,7 +92,9 @@ impl AsyncRead for Socket {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let this = &mut *self;
-        if !this.peer.is_instance() {
+        if this.peer.is_instance() {
+            this.place.probation = None;
+        } else {
             if (this.probation.as_mut()).is_some_and(|end| end.as_mut().poll(cx).is_ready()) {
                 return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
             } else if let Some(burst @ BURST..) = &mut this.burst {

@@ -8,8 +8,8 @@ use redistinto_store::CacheCounters;
 use super::replies::{Replies, Shape};
 use crate::{
     engine::{Counters, Watched, check_bounds},
-    model::{Command, Delivery, Fingerprinter},
-    runtime::{Budget, Cluster, Node, Session},
+    model::{Command, Delivery, Fingerprinter, SMALL, footprint},
+    runtime::{Budget, Charge, Cluster, Node, Session},
     settings::Settings,
 };
 
@@ -84,6 +84,8 @@ pub struct Statistics {
 pub struct Backend {
     session: Session,
     node: Node,
+    /// For large answers that have left the engine, until the connection has charged for them.
+    pub in_transit: Charge,
     /// A longer one would give a deadline that does not fit in 64 bits.
     longest_lifetime: i64,
 }
@@ -93,6 +95,7 @@ impl Backend {
         Self {
             session: Session::open(cluster),
             node: node.clone(),
+            in_transit: node.budget.charge(),
             longest_lifetime: i64::MAX - cluster.platform.now().unix_millis as i64,
         }
     }
@@ -125,21 +128,25 @@ impl Backend {
     /// ready. Gives how many it submitted, and whether anything came.
     #[inline]
     pub fn exchange(
-        &self,
+        &mut self,
         batch: &Batch,
         sizes: impl Iterator<Item = usize>,
         replies: &mut Replies,
         waker: &Waker,
     ) -> (usize, bool) {
         let (id, mut turn, mut took) = (self.session.id, self.session.cluster.turn(), false);
-        let submitted = turn.submit_each(id, &batch.commands, sizes);
+        let (submitted, mut bytes) = (turn.submit_each(id, &batch.commands, sizes), 0);
         turn.take(id, waker, |delivery| {
             took = true;
             match delivery {
-                Delivery::Answer(answer) => replies.answers.push_back(answer),
+                Delivery::Answer(answer) => {
+                    bytes += footprint(&answer);
+                    replies.answers.push_back(answer);
+                }
                 Delivery::Invalidation(key) => replies.invalidate(key),
             }
         });
+        (self.in_transit).set(self.in_transit.bytes() + bytes / SMALL * SMALL);
         (submitted, took)
     }
 

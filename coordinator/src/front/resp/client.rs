@@ -158,7 +158,7 @@ impl Client {
             _ => self.read_batch(input, &mut batch, &mut steps),
         };
 
-        let (backend, replies) = (&self.state.backend, &mut self.state.replies);
+        let (backend, replies) = (&mut self.state.backend, &mut self.state.replies);
         let sizes = steps.iter().map(|(shape, _)| shape.commands());
         let (submitted, took) = backend.exchange(&batch, sizes, replies, waker);
 

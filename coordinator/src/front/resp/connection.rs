@@ -243,5 +243,6 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         let input = self.input.held_bytes() - self.input.used.min(SMALL);
         self.charge
             .set((input + self.client.held_bytes()) / TINY * TINY);
+        self.client.state.backend.in_transit.set(0);
     }
 }

@@ -27,7 +27,7 @@ use crate::{
 pub const PROTOCOL: Protocol = Protocol {
     option: "--resp-listen",
     alpn: None,
-    bytes: 3 << 10,
+    bytes: 2 << 10,
     refusal: Some(|option| format!("-ERR max number of clients reached (busy: see {option})\r\n")),
     lacks_pings: false,
 };
