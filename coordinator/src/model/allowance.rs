@@ -26,7 +26,7 @@ impl Allowance {
     pub fn new(max_queued_bytes: u64, max_value_size: u64) -> Self {
         let (limit, value) = (max_queued_bytes as usize, max_value_size as usize);
         // With the default budget, the limits on their numbers come first.
-        let more = 2 * limit.saturating_sub(16 * MIB);
+        let more = 3 * limit.saturating_sub(16 * MIB);
         Self {
             limit,
             peak: limit.max(limit / 4 + value + value / 8),
@@ -39,8 +39,8 @@ impl Allowance {
     #[inline]
     pub fn fits(&self, total: usize, own: usize) -> bool {
         total <= self.limit
-            || own <= SMALL && total <= self.peak + 4 * MIB
-            || own <= TINY && total <= self.peak + 6 * MIB
+            || own <= SMALL && total <= self.peak + MIB
+            || own <= TINY && total <= self.peak + 3 * MIB
     }
 
     /// As [`Self::fits`], for a reply of `size` that comes on top of `total`.

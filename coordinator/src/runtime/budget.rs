@@ -47,7 +47,7 @@ impl Budget {
 
     /// An account apart, which refuses nothing.
     pub fn unlimited() -> Self {
-        Self::new(Allowance::new(usize::MAX as u64 / 4, 0))
+        Self::new(Allowance::new(usize::MAX as u64 / 8, 0))
     }
 
     /// The bytes of requests and replies, in the fronts and in the engine.

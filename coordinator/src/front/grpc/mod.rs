@@ -52,7 +52,7 @@ pub const PROTOCOL: Protocol = Protocol {
 };
 
 /// What an open call takes beside its messages.
-const CALL_BYTES: usize = 12 << 10;
+const CALL_BYTES: usize = 16 << 10;
 
 /// The longest message for the generated services, none of which takes more than a key.
 const SHORT_MESSAGE: usize = 16 << 10;
