@@ -153,8 +153,13 @@ impl From<Status> for Error {
     }
 }
 
+/// Whether a coordinator sent it, and not the transport or some other server.
+pub(crate) fn is_ours(status: &Status) -> bool {
+    status.metadata().contains_key(CODE_METADATA)
+}
+
 /// The innermost source of an error, which for the transport is the only telling one.
-pub(crate) fn root_cause(error: &dyn std::error::Error) -> Option<String> {
+pub fn root_cause(error: &dyn std::error::Error) -> Option<String> {
     let sources = std::iter::successors(error.source(), |error| error.source());
     sources.last().map(ToString::to_string)
 }

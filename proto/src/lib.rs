@@ -9,6 +9,8 @@ pub mod wire;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
+#[doc(hidden)]
+pub use error::root_cause;
 pub use error::{Code, Error};
 pub use generated::v1;
 

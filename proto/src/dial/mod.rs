@@ -1,5 +1,10 @@
 //! Reaching the serving coordinator: its addresses, the token and TLS.
 
+mod address;
+mod advice;
+#[doc(hidden)]
+pub mod trust;
+
 use std::{collections::BTreeMap, fmt, time::Duration};
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
@@ -7,17 +12,20 @@ use tonic::{
     Request, Status,
     metadata::AsciiMetadataValue,
     service::{Interceptor, interceptor::InterceptedService},
-    transport::{Certificate, Channel, ClientTlsConfig, Endpoint},
+    transport::{Channel, ClientTlsConfig, Endpoint},
 };
 
+#[doc(hidden)]
+pub use self::address::Address;
 use crate::{
     Code, Error,
-    error::root_cause,
+    error::{is_ours, root_cause},
     v1::{self, discovery_client::DiscoveryClient},
 };
 
 /// Where a coordinator listens unless told otherwise.
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7380";
+const DEFAULT_PORT: u16 = 7380;
 
 /// The HTTP/2 window of one stream: wide enough to keep many batches in flight.
 const STREAM_WINDOW: u32 = 4 << 20;
@@ -69,7 +77,8 @@ pub struct Tls {
 /// A cluster to dial.
 #[derive(Clone, Debug)]
 pub struct Target {
-    /// `host:port` of the coordinator and of its standbys.
+    /// `host:port` of the coordinator and of its standbys. Either part is enough: the host is
+    /// loopback and the port 7380 unless given.
     pub addresses: Vec<String>,
     /// The token to present.
     pub token: Option<Token>,
@@ -149,10 +158,7 @@ impl Target {
         if failures.is_empty() {
             return Err(Code::Syntax.error("--coordinator needs an address, as host:port"));
         }
-        Err(Code::Unreachable.error(format!(
-            "{}; start a cluster with `redistinto up`, or check --coordinator",
-            Vec::from_iter(failures.into_values()).join("; ")
-        )))
+        Err(Code::Unreachable.error(Vec::from_iter(failures.into_values()).join("; ")))
     }
 
     /// Opens a new connection to one address, if the coordinator there serves.
@@ -161,36 +167,52 @@ impl Target {
         address: &str,
         patience: Option<Duration>,
     ) -> Result<Leader, Error> {
-        let endpoint = self.endpoint(address, patience)?;
+        let authority = self.authority(address)?;
+        let endpoint = self.endpoint(&authority, patience)?;
         let attempt = async {
-            let channel = (endpoint.connect().await)
-                .map_err(|error| root_cause(&error).unwrap_or_else(|| error.to_string()))?;
+            let channel = (endpoint.connect().await).map_err(|it| Status::from_error(it.into()))?;
             let mut discovery = DiscoveryClient::new(channel.clone());
-            let identity = discovery.identify(v1::IdentifyRequest {}).await;
-            Ok(Leader {
+            let identity = discovery.identify(v1::IdentifyRequest {}).await?;
+            Ok::<_, Status>(Leader {
                 address: address.into(),
-                identity: identity.map_err(|s| Error::from(s).message)?.into_inner(),
+                identity: identity.into_inner(),
                 connection: InterceptedService::new(channel, self.credentials()),
             })
         };
-        let outcome = tokio::time::timeout(CONNECT_TIMEOUT, attempt).await;
-        outcome
-            .unwrap_or_else(|_| Err("it does not answer".to_string()))
-            .map_err(|cause| {
-                Code::Unreachable.error(format!("cannot reach a coordinator at {address}: {cause}"))
-            })
+        let (cause, advice) = match tokio::time::timeout(CONNECT_TIMEOUT, attempt).await {
+            Ok(Ok(leader)) => return Ok(leader),
+            Ok(Err(status)) if is_ours(&status) => (status.message().into(), advice::STANDING_BY),
+            Ok(Err(status)) => {
+                let cause = root_cause(&status).unwrap_or_else(|| status.message().into());
+                let (is_default, has_tls) =
+                    (self.addresses == [DEFAULT_ADDRESS], self.tls.is_some());
+                let advice = advice::advise(&authority, is_default, has_tls, &cause).await;
+                (cause, advice)
+            }
+            Err(_) => ("it does not answer".into(), advice::SILENT),
+        };
+        Err(Code::Unreachable.error(format!(
+            "cannot reach a coordinator at {authority}: {cause}; {advice}"
+        )))
     }
 
-    fn endpoint(&self, address: &str, patience: Option<Duration>) -> Result<Endpoint, Error> {
+    /// An address as `host:port`.
+    fn authority(&self, text: &str) -> Result<String, Error> {
+        let address = Address::parse(text).ok_or_else(|| not_an_address(text))?;
+        let fault = match address.scheme.as_deref() {
+            Some("https" | "grpcs") if self.tls.is_none() => "asks for TLS, which needs --tls-ca",
+            None | Some("http" | "https" | "grpc" | "grpcs" | "tcp") => {
+                return Ok(address.or_port(DEFAULT_PORT));
+            }
+            Some(_) => "is not for gRPC; write the host:port of the coordinator's --listen",
+        };
+        Err(Code::Syntax.error(format!("{text:?} {fault}")))
+    }
+
+    fn endpoint(&self, authority: &str, patience: Option<Duration>) -> Result<Endpoint, Error> {
         let scheme = if self.tls.is_some() { "https" } else { "http" };
-        let mut endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
-            .ok()
-            .filter(|endpoint| endpoint.uri().port().is_some())
-            .ok_or_else(|| {
-                Code::Syntax.error(format!(
-                    "{address:?} is not an address; write host:port, such as {DEFAULT_ADDRESS}"
-                ))
-            })?
+        let mut endpoint = Endpoint::from_shared(format!("{scheme}://{authority}"))
+            .map_err(|_| not_an_address(authority))?
             .tcp_nodelay(true)
             .connect_timeout(CONNECT_TIMEOUT)
             .initial_stream_window_size(STREAM_WINDOW)
@@ -204,15 +226,18 @@ impl Target {
         let Some(tls) = &self.tls else {
             return Ok(endpoint);
         };
-        let mut config =
-            ClientTlsConfig::new().ca_certificate(Certificate::from_pem(&tls.authority));
+        let verifier = trust::verifier(&tls.authority)
+            .map_err(|cause| Code::Syntax.error(format!("--tls-ca cannot be used: {cause}")))?;
+        let mut config = ClientTlsConfig::new();
         if let Some(name) = &tls.server_name {
             config = config.domain_name(name);
         }
-        endpoint.tls_config(config).map_err(|error| {
-            let cause = root_cause(&error).unwrap_or_else(|| error.to_string());
-            Code::Syntax.error(format!("the TLS settings cannot be used: {cause}"))
-        })
+        endpoint
+            .tls_config_with_verifier(config, verifier)
+            .map_err(|error| {
+                let cause = root_cause(&error).unwrap_or_else(|| error.to_string());
+                Code::Syntax.error(format!("the TLS settings cannot be used: {cause}"))
+            })
     }
 
     fn credentials(&self) -> Credentials {
@@ -223,4 +248,10 @@ impl Target {
         };
         Credentials(self.token.as_ref().and_then(header))
     }
+}
+
+fn not_an_address(text: &str) -> Error {
+    Code::Syntax.error(format!(
+        "{text:?} is not an address; write host:port, such as {DEFAULT_ADDRESS}"
+    ))
 }
