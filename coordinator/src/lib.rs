@@ -4,6 +4,7 @@
 //! A request goes one way: from a `front`, through the `runtime`'s handle, into the `engine`, over
 //! an instance's link, and back. The engine makes every decision, and does no I/O.
 
+mod certificate;
 mod config;
 #[doc(hidden)]
 mod engine;
@@ -15,6 +16,7 @@ mod metadata;
 mod model;
 #[doc(hidden)]
 mod platform;
+mod reloader;
 #[doc(hidden)]
 mod runtime;
 mod server;
@@ -23,8 +25,9 @@ mod settings;
 pub use config::{Access, Config, Distribution, Limits, OnDeadlock, Policy};
 #[doc(hidden)]
 pub use front::resp::parser as resp_parser;
+pub use reloader::Reloader;
 pub use server::{Addresses, Server};
-pub use settings::{EtcdCredentials, Settings};
+pub use settings::{EtcdCredentials, Password, Settings};
 
 /// A coordinator without its sockets, files and clocks. It is not part of the public API.
 #[doc(hidden)]

@@ -3,10 +3,14 @@
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use redistinto_proto::Error;
-use tokio::{task::JoinSet, time::sleep};
+use tokio::{
+    task::JoinSet,
+    time::{sleep, timeout},
+};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    certificate::{Certificate, Presented},
     config::Config,
     front::{
         grpc, http,
@@ -19,7 +23,8 @@ use crate::{
     },
     model::Saved,
     platform::ThisMachine,
-    runtime::{Terms, Writer},
+    reloader::Reloader,
+    runtime::{LOG_PATIENCE, Terms, Writer},
     settings::Settings,
 };
 
@@ -39,7 +44,7 @@ pub struct Addresses {
 
 enum Candidacy {
     Alone(Folder, Saved),
-    Elected(Etcd<etcd::Client>),
+    Elected(etcd::Client),
 }
 
 /// A coordinator that has its ports and its data folder.
@@ -48,6 +53,7 @@ pub struct Server {
     grpc: Listener,
     resp: Option<Listener>,
     http: Option<Listener>,
+    presented: Option<Arc<Presented>>,
     log: Option<Writer>,
     candidacy: Candidacy,
 }
@@ -62,38 +68,35 @@ impl Server {
     pub async fn bind_with(mut config: Settings) -> Result<Self, Error> {
         config.check()?;
         let descriptors = Descriptors::divide(&mut config);
-        let grpc = Listener::bind(config.listen, &grpc::PROTOCOL, &config, &descriptors)?;
+        config.reloaded = Arc::default();
+        let presented = Certificate::of_ports(&config.access)?.map(Presented::new);
+        let bind = |address, protocol| {
+            Listener::bind(address, protocol, &config, &descriptors, presented.as_ref())
+        };
+        let grpc = bind(config.listen, &grpc::PROTOCOL)?;
         let [resp, http] = [
             (config.resp_listen, &resp::PROTOCOL),
             (config.http_listen, &http::PROTOCOL),
         ]
-        .map(|(address, protocol)| {
-            address
-                .map(|a| Listener::bind(a, protocol, &config, &descriptors))
-                .transpose()
-        });
+        .map(|(address, protocol)| address.map(|a| bind(a, protocol)).transpose());
         let (resp, http) = (resp?, http?);
         let candidacy = if config.etcd.is_empty() {
             let mut folder = Folder::open(&config.data_dir)?;
             let saved = begin_epoch(&mut folder, &ThisMachine).await?;
             Candidacy::Alone(folder, saved)
         } else {
-            Candidacy::Elected(Etcd::new(
-                etcd::Client::new(&config)?,
-                Arc::new(ThisMachine),
-                &config,
-            ))
+            Candidacy::Elected(etcd::Client::new(&config)?)
         };
-        let log = config
-            .operations_log
-            .as_deref()
-            .map(Writer::open)
-            .transpose()?;
+        let log = match &config.operations_log {
+            Some(path) => Some(Writer::open(path, config.dropped_log_lines.clone()).await?),
+            None => None,
+        };
         Ok(Self {
             config: Arc::new(config),
             grpc,
             resp,
             http,
+            presented,
             log,
             candidacy,
         })
@@ -105,6 +108,19 @@ impl Server {
             grpc: self.grpc.address,
             resp: self.resp.as_ref().map(|listener| listener.address),
             http: self.http.as_ref().map(|listener| listener.address),
+        }
+    }
+
+    /// A handle by which to change its tokens and certificates while it serves.
+    pub fn reloader(&self) -> Reloader {
+        Reloader {
+            settings: self.config.clone(),
+            presented: self.presented.clone(),
+            etcd: match &self.candidacy {
+                Candidacy::Alone(..) => None,
+                Candidacy::Elected(client) => Some(client.clone()),
+            },
+            log: self.log.as_ref().map(|writer| writer.log.clone()),
         }
     }
 
@@ -129,11 +145,12 @@ impl Server {
             Candidacy::Alone(folder, saved) => {
                 let leading = terms.lead_alone(folder, saved, &shutdown);
                 open_fronts();
-                leading.await;
-                Ok(())
+                leading.await
             }
-            Candidacy::Elected(etcd) => {
+            Candidacy::Elected(client) => {
                 open_fronts();
+                fronts.spawn(etcd::watch_quota(client.clone()));
+                let etcd = Etcd::new(client, Arc::new(ThisMachine), &terms.node.config);
                 terms.stand(etcd, &title, &shutdown).await
             }
         };
@@ -141,7 +158,7 @@ impl Server {
         fronts.shutdown().await;
         stop_logging.cancel();
         if let Some(logging) = logging {
-            let _ = logging.await;
+            let _ = timeout(LOG_PATIENCE, logging).await;
         }
         served
     }

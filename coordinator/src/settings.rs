@@ -1,11 +1,21 @@
 //! All of a coordinator's settings. [`Config`] cannot grow without breaking the programs that build
 //! one, so the further settings are here.
 
-use std::{ops::Deref, path::PathBuf, time::Duration};
+use std::{
+    fmt,
+    ops::Deref,
+    path::PathBuf,
+    sync::{Arc, atomic::AtomicU64},
+    time::Duration,
+};
 
-use redistinto_proto::{Error, dial::Token};
+use parking_lot::RwLock;
+use redistinto_proto::{Code, Error};
 
-use crate::{config::Config, model::Allowance};
+use crate::{
+    config::{Access, Config},
+    model::Allowance,
+};
 
 /// A [`Config`] and the settings that it lacks. Make one from a `Config`, and then set its fields.
 #[derive(Clone, Debug)]
@@ -17,6 +27,10 @@ pub struct Settings {
     pub client_timeout: Option<Duration>,
     /// What to present to etcd.
     pub etcd_credentials: EtcdCredentials,
+    /// Counts the lines that logs have dropped, for `/metrics`. The program can add its own.
+    pub dropped_log_lines: Arc<AtomicU64>,
+    /// The tokens that a running server has taken in place of those in `config`.
+    pub(crate) reloaded: Arc<RwLock<Option<Access>>>,
 }
 
 /// How a coordinator proves itself to etcd.
@@ -30,7 +44,29 @@ pub struct EtcdCredentials {
     /// A user's name.
     pub user: Option<String>,
     /// That user's password.
-    pub password: Option<Token>,
+    pub password: Option<Password>,
+}
+
+/// Any text. It never shows in debug output.
+#[derive(Clone)]
+pub struct Password(String);
+
+impl Password {
+    /// Takes a password without the line break that ends it in a file.
+    pub fn new(text: &str) -> Self {
+        Self(text.trim_end_matches(['\r', '\n']).into())
+    }
+
+    /// The secret itself.
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Password {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Password(…)")
+    }
 }
 
 impl From<Config> for Settings {
@@ -39,6 +75,8 @@ impl From<Config> for Settings {
             config,
             client_timeout: Some(Duration::from_secs(15)),
             etcd_credentials: EtcdCredentials::default(),
+            dropped_log_lines: Arc::default(),
+            reloaded: Arc::default(),
         }
     }
 }
@@ -67,6 +105,30 @@ impl Config {
 impl Settings {
     /// Refuses settings that cannot work, naming the option at fault.
     pub fn check(&self) -> Result<(), Error> {
-        self.config.check()
+        self.config.check()?;
+        match self.etcd.is_empty() {
+            true => Ok(()),
+            false => self.etcd_credentials.check(self.etcd_ca.is_some()),
+        }
+    }
+
+    pub(crate) fn replace_tokens(&self, access: &Access) {
+        *self.reloaded.write() = Some(access.clone());
+    }
+}
+
+impl EtcdCredentials {
+    fn check(&self, has_tls: bool) -> Result<(), Error> {
+        let fault = if self.cert.is_some() != self.key.is_some() {
+            "--etcd-cert and --etcd-key go together; give both"
+        } else if self.cert.is_some() && !has_tls {
+            "--etcd-cert needs TLS, so give --etcd-ca too"
+        } else if self.user.is_some() != self.password.is_some() {
+            "--etcd-user and --etcd-password-file go together; give the name in one and the \
+             password in the other"
+        } else {
+            return Ok(());
+        };
+        Err(Code::Syntax.error(fault))
     }
 }

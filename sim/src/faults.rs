@@ -38,18 +38,19 @@ pub enum Kind {
     FailingMetadata,
     LateMetadata,
     UnreachableEtcd,
+    DeleteLeaderKey,
     StepClock,
 }
 
 use Kind::*;
 
 #[rustfmt::skip]
-const WEIGHTS: [(Kind, usize); 20] = [
+const WEIGHTS: [(Kind, usize); 21] = [
     (KillInstance, 3), (KillInstanceAtWork, 2), (StopInstance, 3), (FreezeInstance, 2), (PowerCut, 3),
     (PowerCutEverywhere, 1), (KillCoordinator, 4), (StopCoordinator, 1), (FreezeCoordinator, 2),
     (CutLink, 2), (DelayLink, 2), (BlockOneWay, 2), (Partition, 2),
     (FullDisk, 1), (FailingDisk, 2), (HungDisk, 1),
-    (FailingMetadata, 2), (LateMetadata, 2), (UnreachableEtcd, 1), (StepClock, 1),
+    (FailingMetadata, 2), (LateMetadata, 2), (UnreachableEtcd, 1), (DeleteLeaderKey, 2), (StepClock, 1),
 ];
 
 /// Returns once the last fault is over.
@@ -92,7 +93,7 @@ pub fn strike(world: &Rc<World>, kind: Kind, length: Duration) -> Duration {
     let until = until
         + match kind {
             LateMetadata => Duration::from_millis(2300),
-            FailingMetadata | UnreachableEtcd => Duration::from_millis(300),
+            FailingMetadata | UnreachableEtcd | DeleteLeaderKey => Duration::from_millis(300),
             DelayLink => length / 4,
             _ => Duration::ZERO,
         };
@@ -176,11 +177,18 @@ fn strike_link(world: &World, kind: Kind, length: Duration, rng: &mut Rng) -> St
     format!("from {from:?} to {to:?}")
 }
 
-fn strike_coordinator(world: &World, kind: Kind, length: Duration, rng: &mut Rng) -> String {
+fn strike_coordinator(world: &Rc<World>, kind: Kind, length: Duration, rng: &mut Rng) -> String {
     let (coordinator, until) = (world.coordinator(), now() + length);
     match kind {
         KillCoordinator | StopCoordinator => coordinator.stop(kind == StopCoordinator, until),
         FreezeCoordinator => coordinator.freeze(until),
+        DeleteLeaderKey => {
+            world.around.etcd.delete_leader_key();
+            // A leader that is well finds out too soon for anyone to take its place.
+            if rng.bool() {
+                strike(world, UnreachableEtcd, length);
+            }
+        }
         StepClock => {
             // A standby's clock can be the one that is wrong.
             let coordinator = &world.coordinators[rng.usize(..world.coordinators.len())];

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use redistinto_coordinator::simulation::{
     Change, Metadata, Saved,
-    etcd::{Condition, Granted, KeyValue, Kv, Range, Write},
+    etcd::{Condition, Entry, Granted, KeyValue, Kv, Range, TimeLeft, Write},
 };
 use redistinto_proto::{Code, Error};
 use tokio::sync::oneshot;
@@ -70,8 +70,8 @@ impl Metadata for Folder {
 
 #[derive(Default)]
 struct Tables {
-    /// Each value with its lease.
-    keys: BTreeMap<Vec<u8>, (Vec<u8>, i64)>,
+    keys: BTreeMap<Vec<u8>, Entry>,
+    revision: i64,
     /// Each lease's seconds, and when it ends.
     leases: BTreeMap<i64, (i64, Duration)>,
     granted: i64,
@@ -80,19 +80,33 @@ struct Tables {
 impl Tables {
     fn expire(&mut self) {
         self.leases.retain(|_, (_, end)| *end > now());
-        (self.keys).retain(|_, (_, lease)| *lease == 0 || self.leases.contains_key(lease));
+        (self.keys).retain(|_, it| it.lease == 0 || self.leases.contains_key(&it.lease));
     }
 
     fn holds(&self, condition: &Condition) -> bool {
+        let (Condition::HasLease(key, _)
+        | Condition::HasRevision(key, _)
+        | Condition::IsBelow(key, _)) = condition;
+        let entry = self.keys.get(key);
         match condition {
-            Condition::HasLease(key, lease) => self.keys.get(key).map_or(0, |it| it.1) == *lease,
-            Condition::IsBelow(key, value) => self.keys.get(key).is_some_and(|it| it.0 < *value),
+            Condition::HasLease(_, lease) => entry.map_or(0, |it| it.lease) == *lease,
+            Condition::HasRevision(_, revision) => entry.map_or(0, |it| it.revision) == *revision,
+            Condition::IsBelow(_, value) => entry.is_some_and(|it| it.value < *value),
         }
     }
 
     fn write(&mut self, write: Write) {
         match write {
-            Write::Put(KeyValue { key, value, lease }) => _ = self.keys.insert(key, (value, lease)),
+            Write::Put(KeyValue { key, value, lease }) => {
+                self.revision += 1;
+                let entry = Entry {
+                    key: key.clone(),
+                    revision: self.revision,
+                    value,
+                    lease,
+                };
+                self.keys.insert(key, entry);
+            }
             Write::Delete(range) => self.keys.retain(|key, _| !contains(&range, key)),
         }
     }
@@ -121,6 +135,11 @@ impl Etcd {
     pub fn with(&self, trouble: SharedTrouble) -> Self {
         let tables = self.tables.clone();
         Self { tables, trouble }
+    }
+
+    /// As `etcdctl del` does.
+    pub fn delete_leader_key(&self) {
+        (self.tables.lock().keys).retain(|key, _| !key.ends_with(b"/leader"));
     }
 
     async fn call<T: Send + 'static>(
@@ -154,10 +173,12 @@ impl Etcd {
 }
 
 impl Kv for Etcd {
-    async fn read(&mut self, range: Range) -> Result<Vec<Vec<u8>>, Error> {
+    const MERGE_AT: usize = 3;
+
+    async fn read(&mut self, range: Range, limit: usize) -> Result<Vec<Entry>, Error> {
         let read = move |tables: &mut Tables| {
-            let found = tables.keys.iter().filter(|(key, _)| contains(&range, key));
-            found.map(|(_, (value, _))| value.clone()).collect()
+            let found = tables.keys.values().filter(|it| contains(&range, &it.key));
+            found.take(limit).cloned().collect()
         };
         self.call(false, read).await
     }
@@ -186,6 +207,19 @@ impl Kv for Etcd {
 
     async fn renew(&mut self, lease: i64) -> Result<Granted, Error> {
         self.call(false, move |tables| tables.renew(lease)).await
+    }
+
+    async fn time_left(&mut self, id: i64) -> Result<TimeLeft, Error> {
+        let look = move |tables: &mut Tables| {
+            let (granted, end) = tables.leases.get(&id).copied().unwrap_or_default();
+            let seconds = end.saturating_sub(now()).as_secs() as i64;
+            TimeLeft {
+                id,
+                seconds,
+                granted,
+            }
+        };
+        self.call(false, look).await
     }
 
     async fn revoke(&mut self, lease: i64) -> Result<(), Error> {

@@ -3,7 +3,7 @@
 use redistinto_proto::{Code, Error};
 use subtle::ConstantTimeEq;
 
-use crate::config::Access;
+use crate::{config::Access, settings::Settings};
 
 /// In the order of [`Access::tokens`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
@@ -14,13 +14,21 @@ pub enum Role {
     Instance,
 }
 
+impl Settings {
+    /// The role of a token, among those that are valid now.
+    pub(crate) fn role_of(&self, presented: &[u8]) -> Option<Role> {
+        let reloaded = self.reloaded.read();
+        reloaded.as_ref().unwrap_or(&self.access).role_of(presented)
+    }
+}
+
 impl Access {
     pub(crate) fn is_open(&self) -> bool {
         self.tokens().iter().all(Option::is_none)
     }
 
-    /// The role of a token. All are compared, each in constant time.
-    pub(crate) fn role_of(&self, presented: &[u8]) -> Option<Role> {
+    /// All tokens are compared, each in constant time.
+    fn role_of(&self, presented: &[u8]) -> Option<Role> {
         let matches = self.tokens().map(|token| {
             token.is_some_and(|token| token.expose().as_bytes().ct_eq(presented).into())
         });

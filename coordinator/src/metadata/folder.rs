@@ -10,7 +10,11 @@ use std::{
 };
 
 use redistinto_proto::{Code, Error};
-use rustix::fs::{FlockOperation, flock};
+use rustix::{
+    fs::{FlockOperation, flock},
+    io::Errno,
+};
+use tokio::sync::Mutex;
 use tracing::warn;
 
 use super::{format, store::Metadata};
@@ -23,6 +27,8 @@ pub struct Folder {
     path: PathBuf,
     /// The open folder. Its lock keeps a second coordinator out.
     handle: Arc<File>,
+    /// Held until a save has ended, even if nobody waits for that any more.
+    busy: Arc<Mutex<()>>,
 }
 
 impl Folder {
@@ -31,16 +37,12 @@ impl Folder {
         let handle = created
             .and_then(|()| File::open(path))
             .map_err(|e| failure(path, &e))?;
-        flock(&handle, FlockOperation::NonBlockingLockExclusive).map_err(|_| {
-            Code::Busy.error(format!(
-                "data folder {} is in use by another coordinator; stop that one, or give another \
-                 --data-dir",
-                path.display()
-            ))
-        })?;
+        flock(&handle, FlockOperation::NonBlockingLockExclusive)
+            .map_err(|errno| lock_failure(path, errno))?;
         Ok(Self {
             path: path.into(),
             handle: Arc::new(handle),
+            busy: Arc::default(),
         })
     }
 
@@ -136,12 +138,16 @@ impl Folder {
 
 impl Metadata for Folder {
     async fn load(&mut self) -> Result<Saved, Error> {
+        let _busy = self.busy.lock().await;
         self.load_now()
     }
 
     async fn save(&mut self, change: Arc<Change>) -> Result<(), Error> {
-        let folder = self.clone();
-        let saving = tokio::task::spawn_blocking(move || folder.save_now(&change));
+        let (folder, busy) = (self.clone(), self.busy.clone().lock_owned().await);
+        let saving = tokio::task::spawn_blocking(move || {
+            let _busy = busy;
+            folder.save_now(&change)
+        });
         (saving.await).map_err(|error| Code::Internal.error(error.to_string()))?
     }
 }
@@ -169,6 +175,20 @@ fn failure(path: &Path, error: &io::Error) -> Error {
         "cannot use {}: {error}; --data-dir must be a writable folder with free space",
         path.display()
     ))
+}
+
+fn lock_failure(path: &Path, errno: Errno) -> Error {
+    let path = path.display();
+    match errno {
+        Errno::WOULDBLOCK => Code::Busy.error(format!(
+            "data folder {path} is in use by another coordinator; stop that one, or give \
+             another --data-dir"
+        )),
+        _ => Code::DiskError.error(format!(
+            "cannot lock data folder {path}: {errno}; --data-dir must be on a file system \
+             that has flock"
+        )),
+    }
 }
 
 #[cfg(test)]
@@ -285,5 +305,12 @@ mod tests {
     fn a_second_coordinator_is_kept_out() {
         let (copy, _folder) = fixture();
         assert_eq!(Folder::open(copy.path()).err().unwrap().code, Code::Busy);
+    }
+
+    #[test]
+    fn a_lock_that_fails_otherwise_gives_its_own_cause() {
+        let error = lock_failure(Path::new("data"), Errno::NOLCK);
+        assert_eq!(error.code, Code::DiskError);
+        assert!(error.message.contains("No locks available"), "{error}");
     }
 }

@@ -12,8 +12,8 @@ use crate::model::{Fingerprint, Missed, Roster};
 
 const FORMAT: u64 = 1;
 
-/// A frame holds at most this many keys, so that it fits in a request to etcd.
-const FRAME_KEYS: usize = 50_000;
+/// A frame holds at most this many keys, so that it is far below etcd's limit on a request.
+const FRAME_KEYS: usize = 10_000;
 
 #[derive(Deserialize)]
 struct Versioned {

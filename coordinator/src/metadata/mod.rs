@@ -7,5 +7,5 @@ mod store;
 
 pub use self::{
     folder::Folder,
-    store::{Metadata, begin_epoch},
+    store::{Metadata, adopt_epoch, begin_epoch},
 };

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use redistinto_proto::Error;
+use tracing::warn;
 
 use crate::{
-    model::{Change, Roster, Saved},
+    model::{Change, MemberId, Roster, Saved},
     platform::Platform,
 };
 
@@ -28,6 +29,34 @@ pub async fn begin_epoch(
         saved.roster = Roster::new([platform.random()?, platform.random()?, platform.random()?]);
     }
     saved.roster.epoch += 1;
+    metadata
+        .save(Arc::new(Change::Roster(saved.roster.clone())))
+        .await?;
+    Ok(saved)
+}
+
+/// Begins the epoch after `highest`, which the state does not know of because it is an older copy.
+///
+/// The records of `inherited` are dropped first. Their members may have caught up and taken new
+/// values since the copy was made, and a record must never touch those.
+pub async fn adopt_epoch(
+    metadata: &mut impl Metadata,
+    highest: u64,
+    inherited: &[MemberId],
+) -> Result<Saved, Error> {
+    let mut saved = metadata.load().await?;
+    for (instance, member) in saved.roster.absentees() {
+        if inherited.contains(&member) {
+            warn!(
+                instance,
+                "the record of what it missed is out of date and is dropped, so old values may \
+                 return with it"
+            );
+            metadata.save(Arc::new(Change::CaughtUp(member))).await?;
+            saved.missed.remove(&member);
+        }
+    }
+    saved.roster.epoch = saved.roster.epoch.max(highest).saturating_add(1);
     metadata
         .save(Arc::new(Change::Roster(saved.roster.clone())))
         .await?;

@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     budget::{Budget, Charge},
+    epoch::EpochCheck,
     operations_log::OperationsLog,
     wakers::Wakers,
 };
@@ -41,6 +42,7 @@ pub struct Cluster {
     pub term: CancellationToken,
     pub id: u64,
     pub epoch: u64,
+    pub(super) epoch_check: EpochCheck,
     state: Mutex<State>,
 }
 
@@ -69,6 +71,7 @@ impl Cluster {
             term: CancellationToken::new(),
             id: saved.roster.cluster,
             epoch: saved.roster.epoch,
+            epoch_check: EpochCheck::new(&saved),
             state: Mutex::new(State {
                 engine: Engine::new(config.clone(), saved),
                 wakers: Wakers::default(),

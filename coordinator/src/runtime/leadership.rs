@@ -10,7 +10,7 @@ use tracing::{info, warn};
 use super::{budget::Budget, cluster::Cluster, operations_log::OperationsLog};
 use crate::{
     metadata::{
-        Metadata, begin_epoch,
+        Metadata, adopt_epoch, begin_epoch,
         etcd::{Etcd, Kv},
     },
     model::Saved,
@@ -73,13 +73,13 @@ impl Terms {
         mut metadata: impl Metadata,
         saved: Saved,
         shutdown: &CancellationToken,
-    ) -> impl Future<Output = ()> {
+    ) -> impl Future<Output = Result<(), Error>> {
         let cluster = self.begin(saved, None);
         async move {
-            shutdown
-                .run_until_cancelled(cluster.drive(&mut metadata))
-                .await;
+            let leading = self.lead(cluster, &mut metadata, None);
+            let failure = shutdown.run_until_cancelled(leading).await;
             self.end();
+            failure.map_or(Ok(()), Err)
         }
     }
 
@@ -97,20 +97,12 @@ impl Terms {
             let term = async {
                 let saved = begin_epoch(&mut metadata, &*self.node.platform).await?;
                 let cluster = self.begin(saved, Some(*until.borrow_and_update()));
-                let extend = async {
-                    while until.changed().await.is_ok() {
-                        cluster.turn().set_lease(*until.borrow_and_update());
-                    }
-                };
-                tokio::join!(cluster.drive(&mut metadata), extend);
-                pending().await
+                Err(self.lead(cluster, &mut metadata, Some(until)).await)
             };
             let ended: Result<(), Error> = tokio::select! {
                 biased;
                 () = shutdown.cancelled() => Ok(()),
-                () = lease.keep(|until| _ = renewed.send(until)) => {
-                    Err(Code::Unreachable.error("the lease in etcd ran out"))
-                }
+                lost = lease.keep(|until| _ = renewed.send(until)) => Err(lost),
                 failed = term => failed,
             };
             self.end();
@@ -121,6 +113,42 @@ impl Terms {
             }
         }
         Ok(())
+    }
+
+    /// Serves, and begins anew above any later epoch that an instance has known.
+    async fn lead(
+        &self,
+        mut cluster: Arc<Cluster>,
+        metadata: &mut impl Metadata,
+        mut lease: Option<watch::Receiver<Duration>>,
+    ) -> Error {
+        loop {
+            let extend = async {
+                while let Some(until) = &mut lease
+                    && until.changed().await.is_ok()
+                {
+                    cluster.turn().set_lease(*until.borrow_and_update());
+                }
+            };
+            let serve = async {
+                tokio::join!(cluster.drive(metadata), extend);
+                pending().await
+            };
+            let highest = tokio::select! {
+                biased;
+                highest = cluster.epoch_check.outrun() => highest,
+                never = serve => never,
+            };
+            self.end();
+            warn!(
+                "an instance has served under epoch {highest} already, so the saved state was \
+                 restored from an older copy; going on above that epoch"
+            );
+            match adopt_epoch(metadata, highest, &cluster.epoch_check.inherited).await {
+                Ok(saved) => cluster = self.begin(saved, lease.as_ref().map(|it| *it.borrow())),
+                Err(error) => return error,
+            }
+        }
     }
 
     fn begin(&self, saved: Saved, lease: Option<Duration>) -> Arc<Cluster> {

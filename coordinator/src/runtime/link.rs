@@ -9,7 +9,7 @@ use redistinto_proto::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::cluster::{Cluster, State, stopped};
+use super::cluster::{Cluster, State};
 use crate::{
     engine::{Departure, Duplicate},
     model::{Attachment, TICK},
@@ -34,11 +34,10 @@ impl Cluster {
         if hello.link_version != v2::VERSION {
             let (release, link) = (hello.release.as_str(), hello.link_version);
             return Err(v2::mismatch(Versions::OURS, Versions { release, link }));
-        } else if hello.cluster == self.id
-            && hello.epoch > self.epoch
-            && !self.config.etcd.is_empty()
-        {
-            return Err(stopped());
+        } else if !self.epoch_check.admits(&hello) {
+            let cause =
+                "the coordinator's state is older than this instance's, and it is catching up";
+            return Err(Code::Unreachable.error(cause));
         }
         let ended = self.term.child_token();
         let attachment = self

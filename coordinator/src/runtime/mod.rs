@@ -3,6 +3,7 @@
 mod admin;
 mod budget;
 mod cluster;
+mod epoch;
 mod leadership;
 mod link;
 mod operations_log;
@@ -15,7 +16,7 @@ pub use self::{
     budget::{Budget, Charge, Rank, STALL_LIMIT, Seat},
     cluster::{Cluster, stopped},
     leadership::{Node, Terms},
-    operations_log::Writer,
+    operations_log::{OperationsLog, PATIENCE as LOG_PATIENCE, Writer},
     runner::{Arrival, Runner, Terminal, disconnected, ping_interval},
     session::Session,
 };

@@ -2,24 +2,29 @@
 
 use std::{
     borrow::Cow,
-    fs::OpenOptions,
     mem,
-    os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
 };
 
 use parking_lot::Mutex;
 use redistinto_proto::{Code, Error, key::text, v1};
 use serde::Serialize;
-use tokio::{fs::File, io::AsyncWriteExt, sync::Notify};
+use tokio::{fs::File, io::AsyncWriteExt, sync::Notify, time::timeout};
 use tokio_util::sync::CancellationToken;
-use tracing::error;
+use tracing::{error, warn};
 
 use crate::model::ScriptId;
 
-/// With this much unwritten, scripts wait for the disk.
+/// With this much unwritten, scripts wait for the file.
 const MAX_UNWRITTEN: usize = 8 << 20;
+
+/// How long scripts, and a clean stop, wait for a file that takes nothing, such as a full pipe.
+pub const PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Serialize)]
 struct Line<'a> {
@@ -32,11 +37,20 @@ struct Line<'a> {
     outcome: &'a str,
 }
 
-#[derive(Default)]
 pub struct OperationsLog {
-    unwritten: Mutex<Vec<u8>>,
-    appended: Notify,
+    backlog: Mutex<Backlog>,
+    has_work: Notify,
     taken: Notify,
+    dropped: Arc<AtomicU64>,
+}
+
+/// What the writer has yet to do.
+#[derive(Default)]
+struct Backlog {
+    lines: Vec<u8>,
+    reopen: bool,
+    /// Whether scripts have given up waiting for it, and drop their lines.
+    is_stalled: bool,
 }
 
 /// The end of the log that owns the file.
@@ -57,41 +71,57 @@ impl OperationsLog {
             value: (statement.verb() == v1::Verb::Set).then(|| text(&statement.value)),
             outcome,
         };
-        let mut unwritten = self.unwritten.lock();
-        if serde_json::to_writer(&mut *unwritten, &line).is_ok() {
-            unwritten.push(b'\n');
+        let mut backlog = self.backlog.lock();
+        if backlog.is_stalled {
+            self.dropped.fetch_add(1, Relaxed);
+        } else if serde_json::to_writer(&mut backlog.lines, &line).is_ok() {
+            backlog.lines.push(b'\n');
         }
-        self.appended.notify_one();
+        self.has_work.notify_one();
     }
 
     pub async fn room(&self) {
+        let has_room = |it: &Backlog| it.is_stalled || it.lines.len() < MAX_UNWRITTEN;
         loop {
             let taken = self.taken.notified();
-            if self.unwritten.lock().len() < MAX_UNWRITTEN {
+            if has_room(&self.backlog.lock()) {
                 return;
             }
-            taken.await;
+            if timeout(PATIENCE, taken).await.is_err()
+                && !mem::replace(&mut self.backlog.lock().is_stalled, true)
+            {
+                warn!("the operations log takes no more lines; they are dropped until it does");
+            }
         }
+    }
+
+    pub fn reopen(&self) {
+        self.backlog.lock().reopen = true;
+        self.has_work.notify_one();
     }
 }
 
+async fn open(path: &Path) -> Result<File, Error> {
+    let mut options = File::options();
+    let file = options.append(true).create(true).mode(0o600).open(path);
+    file.await.map_err(|error| {
+        let path = path.display();
+        Code::DiskError.error(format!("cannot write --operations-log {path}: {error}"))
+    })
+}
+
 impl Writer {
-    pub fn open(path: &Path) -> Result<Self, Error> {
-        let file = OpenOptions::new()
-            .append(true)
-            .create(true)
-            .mode(0o600)
-            .open(path);
-        let file = file.map_err(|error| {
-            Code::DiskError.error(format!(
-                "cannot write --operations-log {}: {error}",
-                path.display()
-            ))
-        })?;
+    /// `dropped` counts the lines that are lost.
+    pub async fn open(path: &Path, dropped: Arc<AtomicU64>) -> Result<Self, Error> {
         Ok(Self {
-            log: Arc::default(),
+            log: Arc::new(OperationsLog {
+                backlog: Mutex::default(),
+                has_work: Notify::new(),
+                taken: Notify::new(),
+                dropped,
+            }),
             path: path.into(),
-            file: File::from_std(file),
+            file: open(path).await?,
         })
     }
 
@@ -99,24 +129,26 @@ impl Writer {
     pub async fn run(mut self, stop: CancellationToken) {
         let mut failing = false;
         loop {
-            let stopped = stop
-                .run_until_cancelled(self.log.appended.notified())
-                .await
-                .is_none();
-            let lines = mem::take(&mut *self.log.unwritten.lock());
+            let work = stop.run_until_cancelled(self.log.has_work.notified()).await;
+            let Backlog { lines, reopen, .. } = mem::take(&mut *self.log.backlog.lock());
             self.log.taken.notify_waiters();
-            let written = self
-                .file
-                .write_all(&lines)
-                .await
-                .and(self.file.flush().await);
-            if let Err(error) = &written
-                && !failing
-            {
-                error!(%error, "cannot write {}; lines are lost until it works", self.path.display());
+            if reopen {
+                match open(&self.path).await {
+                    Ok(file) => self.file = file,
+                    Err(error) => error!(%error, "the operations log goes on in its old file"),
+                }
+            }
+            let written = (self.file.write_all(&lines).await).and(self.file.flush().await);
+            if let Err(error) = &written {
+                let lost = memchr::memchr_iter(b'\n', &lines).count();
+                self.log.dropped.fetch_add(lost as u64, Relaxed);
+                if !failing {
+                    let path = self.path.display();
+                    error!(%error, "cannot write {path}; lines are lost until it works");
+                }
             }
             failing = written.is_err();
-            if stopped {
+            if work.is_none() {
                 return;
             }
         }

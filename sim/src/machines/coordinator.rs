@@ -173,7 +173,8 @@ impl CoordinatorMachine {
                 let stood = terms.stand(etcd, "simulated", &shutdown).await;
                 stood.expect("what it has saved can be read");
             } else if let Ok(saved) = begin_epoch(&mut folder, &*platform).await {
-                terms.lead_alone(folder, saved, &shutdown).await;
+                let led = terms.lead_alone(folder, saved, &shutdown).await;
+                led.expect("no instance knows a later epoch");
             }
             sleep(OBSERVATION_INTERVAL).await;
             process.kill();

@@ -3,6 +3,7 @@
 mod conflicts;
 mod disks;
 mod drain;
+mod etcd;
 mod instances;
 mod missed_writes;
 mod mounts;

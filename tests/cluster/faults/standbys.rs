@@ -105,11 +105,11 @@ fn without_etcd_nobody_leads_and_nothing_is_lost() {
     };
     let mut cluster = filled(&etcd, "--failure-timeout 2");
     write_behind_its_back(&cluster);
-    etcd.process.freeze();
+    etcd.members[0].freeze();
     wait_until("the leader to step down", || {
         cluster.run("get kept").code == Some(3)
     });
-    etcd.process.thaw();
+    etcd.members[0].thaw();
     cluster.follow_leader();
     cluster.wait_for_instances();
     assert_nothing_old_returned(&cluster);

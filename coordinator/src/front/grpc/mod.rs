@@ -163,7 +163,7 @@ fn guard(
     move |request| {
         let header = request.metadata().get("authorization");
         let token = header.and_then(|header| bearer_token(header.as_bytes()));
-        let role = token.and_then(|token| config.access.role_of(token));
+        let role = token.and_then(|token| config.role_of(token));
         if let Err(refusal) = config.access.permit(role, needed).map_err(Status::from) {
             let code = role.map_or(tonic::Code::Unauthenticated, |_| refusal.code());
             return Err(Status::with_metadata(

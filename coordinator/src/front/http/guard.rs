@@ -18,9 +18,9 @@ use tokio::time::timeout;
 
 use super::refusal::Refusal;
 use crate::{
-    config::Access,
     front::access::{Role, bearer_token},
     runtime::{Charge, Node},
+    settings::Settings,
 };
 
 /// How long a client has to send a request's head, and then again its body.
@@ -91,8 +91,8 @@ fn is_own(host: &[u8], names: &[String]) -> bool {
 }
 
 /// The role of the token that a request bears.
-pub fn bearer(access: &Access, headers: &HeaderMap) -> Option<Role> {
-    access.role_of(bearer_token(bytes(headers, header::AUTHORIZATION)?)?)
+pub fn bearer(settings: &Settings, headers: &HeaderMap) -> Option<Role> {
+    settings.role_of(bearer_token(bytes(headers, header::AUTHORIZATION)?)?)
 }
 
 /// In front of the routes that need a role. No body is read before the token is checked.
@@ -102,7 +102,7 @@ pub async fn role(
     next: Next,
 ) -> Result<Response, Refusal> {
     let access = &node.config.access;
-    let role = bearer(access, request.headers());
+    let role = bearer(&node.config, request.headers());
     access.permit(role, needed).map_err(|error| match role {
         Some(_) => error.into(),
         None => Refusal::new(

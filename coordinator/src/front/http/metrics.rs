@@ -1,6 +1,6 @@
 //! `/metrics`. The core keeps plain counters, and they become metrics only when scraped.
 
-use std::fmt;
+use std::{fmt, sync::atomic::Ordering::Relaxed};
 
 use axum::{
     extract::State,
@@ -51,6 +51,7 @@ pub async fn scrape(State(node): State<Node>) -> Result<Response, Refusal> {
     let mut registry = Registry::with_prefix("redistinto");
     let snapshot = Snapshot {
         uptime: node.uptime().as_secs(),
+        dropped: node.config.dropped_log_lines.load(Relaxed),
         term: node.cluster().ok().map(|cluster| Term::of(&cluster)),
     };
     registry.register_collector(Box::new(snapshot));
@@ -64,6 +65,7 @@ pub async fn scrape(State(node): State<Node>) -> Result<Response, Refusal> {
 #[derive(Debug)]
 struct Snapshot {
     uptime: u64,
+    dropped: u64,
     /// A standby has none.
     term: Option<Term>,
 }
@@ -163,6 +165,7 @@ impl Collector for Snapshot {
         let own = [
             ("leading", Gauge, "Whether this coordinator leads", leading),
             ("uptime_seconds", Gauge, "Since it started", self.uptime),
+            ("dropped_log_lines", Counter, "Lines lost", self.dropped),
         ];
         let plain = self.term.iter().flat_map(|term| &term.plain);
         for &(name, kind, help, value) in own.iter().chain(plain) {

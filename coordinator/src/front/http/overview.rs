@@ -11,7 +11,7 @@ const LISTED: usize = 100;
 
 pub async fn overview(State(node): State<Node>, headers: HeaderMap) -> Reply<Value> {
     let (cluster, access) = (node.cluster()?, &node.config.access);
-    let role = guard::bearer(access, &headers);
+    let role = guard::bearer(&node.config, &headers);
     let turn = cluster.turn();
     let (instances, (counters, _)) = (turn.members(), turn.counters());
     let (open_scripts, _, locked_keys) = turn.scripts.sizes();

@@ -7,7 +7,6 @@ mod socket;
 use std::{
     io::{self, Write},
     net::SocketAddr,
-    path::Path,
     sync::Arc,
     time::Duration,
 };
@@ -20,14 +19,7 @@ use tokio::{
     net::{TcpListener, TcpSocket, TcpStream},
     time::{Instant, sleep_until, timeout},
 };
-use tokio_rustls::{
-    TlsAcceptor,
-    rustls::{
-        ServerConfig,
-        crypto::ring,
-        pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
-    },
-};
+use tokio_rustls::TlsAcceptor;
 use tokio_util::either::Either;
 use tracing::{debug, warn};
 
@@ -37,7 +29,7 @@ pub use self::{
     places::Descriptors,
     socket::Socket,
 };
-use crate::{runtime::Budget, settings::Settings};
+use crate::{certificate::Presented, runtime::Budget, settings::Settings};
 
 const BACKLOG: u32 = 4096;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -78,6 +70,7 @@ impl Listener {
         protocol: &'static Protocol,
         config: &Settings,
         descriptors: &Descriptors,
+        presented: Option<&Arc<Presented>>,
     ) -> Result<Self, Error> {
         let bind = || {
             let socket = if address.is_ipv4() {
@@ -101,18 +94,11 @@ impl Listener {
                 protocol.option
             ))
         })?;
-        let files = config
-            .access
-            .tls_cert
-            .as_deref()
-            .zip(config.access.tls_key.as_deref());
         Ok(Self {
             socket,
             address,
             protocol,
-            tls: files
-                .map(|(cert, key)| acceptor(cert, key, protocol.alpn))
-                .transpose()?,
+            tls: presented.map(|it| it.acceptor(protocol.alpn)).transpose()?,
             places: descriptors.places(config.limits.max_connections, protocol.bytes),
             opening: FuturesUnordered::new(),
             retry_at: None,
@@ -210,29 +196,4 @@ fn probe_when_idle(socket: &TcpSocket, protocol: &Protocol, config: &Settings) -
     sockopt::set_tcp_keepidle(socket, interval)?;
     sockopt::set_tcp_keepintvl(socket, interval)?;
     Ok(sockopt::set_tcp_keepcnt(socket, 2)?)
-}
-
-fn acceptor(cert: &Path, key: &Path, alpn: Option<&[u8]>) -> Result<TlsAcceptor, Error> {
-    let unusable = |option: &str, path: &Path, cause: &dyn std::fmt::Display| {
-        Code::Syntax.error(format!("cannot use {option} {}: {cause}", path.display()))
-    };
-    let chain = CertificateDer::pem_file_iter(cert).and_then(Iterator::collect);
-    let chain = chain.map_err(|error| unusable("--tls-cert", cert, &error))?;
-    let secret =
-        PrivateKeyDer::from_pem_file(key).map_err(|error| unusable("--tls-key", key, &error))?;
-    #[allow(
-        deprecated,
-        reason = "the other provider needs more than Rust to build"
-    )]
-    let provider = Arc::new(ring::default_provider());
-    let mut config = ServerConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| {
-            builder
-                .with_no_client_auth()
-                .with_single_cert(chain, secret)
-        })
-        .map_err(|error| unusable("--tls-cert", cert, &error))?;
-    config.alpn_protocols = alpn.into_iter().map(Vec::from).collect();
-    Ok(Arc::new(config).into())
 }

@@ -1,110 +1,87 @@
-//! etcd's v3 gRPC API.
+//! etcd's v3 gRPC API: the choice of a member, logging in, and what its errors ask of an operator.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
+use parking_lot::Mutex;
 use prost::Message;
-use redistinto_proto::{Code, Error};
+use redistinto_proto::{Code, Error, root_cause};
 use tonic::{
     Request, Status,
     client::Grpc,
     codegen::http::uri::PathAndQuery,
-    transport::{Certificate, Channel, ClientTlsConfig, Endpoint},
+    metadata::{AsciiMetadataValue, MetadataValue},
+    transport::Channel,
 };
 use tonic_prost::ProstCodec;
 
-use super::kv::{Condition, Granted, Kv, Range, Write};
+use super::{
+    kv::{Condition, Entry, Granted, Kv, Range, TimeLeft, Write},
+    members::Member,
+    messages::{
+        AuthenticateRequest, AuthenticateResponse, LeaseRequest, RangeRequest, RangeResponse,
+        StatusResponse, Txn, TxnResponse,
+    },
+};
 use crate::settings::Settings;
 
-const CALL_TIMEOUT: Duration = Duration::from_secs(1);
+/// A call's path, and how long it may take.
+type Method = (&'static str, Duration);
 
-#[derive(Clone, PartialEq, Message)]
-struct Found {
-    #[prost(bytes, tag = "5")]
-    value: Vec<u8>,
-}
+const QUICK: Duration = Duration::from_secs(1);
+const SLOW: Duration = Duration::from_secs(5);
+const GET: Method = ("/etcdserverpb.KV/Range", QUICK);
+const PAGE: Method = ("/etcdserverpb.KV/Range", SLOW);
+const TXN: Method = ("/etcdserverpb.KV/Txn", QUICK);
+const GRANT: Method = ("/etcdserverpb.Lease/LeaseGrant", QUICK);
+/// This is a stream. One with a single message each way looks like any other call.
+const RENEW: Method = ("/etcdserverpb.Lease/LeaseKeepAlive", QUICK);
+const TIME_LEFT: Method = ("/etcdserverpb.Lease/LeaseTimeToLive", QUICK);
+const REVOKE: Method = ("/etcdserverpb.Lease/LeaseRevoke", QUICK);
+const LOG_IN: Method = ("/etcdserverpb.Auth/Authenticate", SLOW);
+const STATUS: Method = ("/etcdserverpb.Maintenance/Status", SLOW);
 
-#[derive(Clone, PartialEq, Message)]
-struct RangeResponse {
-    #[prost(message, repeated, tag = "2")]
-    found: Vec<Found>,
-}
+pub const FREE_SPACE: &str = "run `etcdctl compact REVISION`, `etcdctl defrag --cluster` and \
+    `etcdctl alarm disarm`, and start etcd with --auto-compaction-retention";
 
-#[derive(Clone, PartialEq, Message)]
-struct Compare {
-    #[prost(int32, tag = "1")]
-    result: i32,
-    #[prost(int32, tag = "2")]
-    target: i32,
-    #[prost(bytes, tag = "3")]
-    key: Vec<u8>,
-    #[prost(bytes, optional, tag = "7")]
-    value: Option<Vec<u8>>,
-    #[prost(int64, optional, tag = "8")]
-    lease: Option<i64>,
-}
+/// The errors of a call that was not applied, and needs a new token.
+const STALE_TOKEN: [&str; 3] = [
+    "invalid auth token",
+    "user name is empty",
+    "revision of auth store is old",
+];
 
-const EQUAL: i32 = 0;
-const LESS: i32 = 2;
-const VALUE: i32 = 3;
-const LEASE: i32 = 4;
+/// Part of an error's text, and what to do about it.
+#[rustfmt::skip]
+const REMEDIES: [(&str, &str); 10] = [
+    ("database space exceeded", FREE_SPACE),
+    ("request is too large", "raise etcd's --max-request-bytes to 256KiB or more"),
+    ("larger than max", "raise etcd's --max-request-bytes to 256KiB or more"),
+    ("too many operations", "raise etcd's --max-txn-ops to 3 or more"),
+    ("user name is empty", "give --etcd-user and --etcd-password-file"),
+    ("authentication failed", "check --etcd-user and --etcd-password-file"),
+    ("permission denied", "give the user a role with readwrite on the keys under --etcd-prefix"),
+    ("invalid peer certificate", "check --etcd-ca, and that the certificate names this host"),
+    ("received fatal alert", "if etcd wants a client certificate, check --etcd-cert and --etcd-key"),
+    ("no leader", "most of etcd's members must be up"),
+];
 
-impl From<Condition> for Compare {
-    fn from(condition: Condition) -> Self {
-        let (result, target, key, value, lease) = match condition {
-            Condition::HasLease(key, lease) => (EQUAL, LEASE, key, None, Some(lease)),
-            Condition::IsBelow(key, value) => (LESS, VALUE, key, Some(value), None),
-        };
-        Self {
-            result,
-            target,
-            key,
-            value,
-            lease,
-        }
-    }
-}
-
-#[derive(Clone, PartialEq, Message)]
-struct RequestOp {
-    #[prost(oneof = "Write", tags = "2, 3")]
-    write: Option<Write>,
-}
-
-#[derive(Clone, PartialEq, Message)]
-struct Txn {
-    #[prost(message, repeated, tag = "1")]
-    compare: Vec<Compare>,
-    #[prost(message, repeated, tag = "2")]
-    success: Vec<RequestOp>,
-}
-
-#[derive(Clone, PartialEq, Message)]
-struct TxnResponse {
-    #[prost(bool, tag = "2")]
-    succeeded: bool,
-}
-
-/// The seconds of a lease to grant, or the id of one to renew or revoke.
-#[derive(Clone, PartialEq, Message)]
-struct LeaseRequest {
-    #[prost(int64, tag = "1")]
-    number: i64,
-}
-
-/// An etcd cluster. After a failure, the next call goes to the next of its members.
+/// An etcd cluster. When a member fails, all clones go on to the next.
 #[derive(Clone)]
-pub struct Client {
-    members: Vec<(String, Channel)>,
+pub struct Client(Arc<Mutex<State>>);
+
+struct State {
+    /// The first is the one in use.
+    members: Vec<Member>,
+    channel: Arc<Channel>,
+    login: Option<AuthenticateRequest>,
+    token: Option<AsciiMetadataValue>,
 }
 
 impl Kv for Client {
-    async fn read(&mut self, range: Range) -> Result<Vec<Vec<u8>>, Error> {
-        let response: RangeResponse = self.call("/etcdserverpb.KV/Range", range).await?;
-        Ok(response
-            .found
-            .into_iter()
-            .map(|found| found.value)
-            .collect())
+    async fn read(&mut self, Range { key, end }: Range, limit: usize) -> Result<Vec<Entry>, Error> {
+        let (method, limit) = (if limit == 1 { GET } else { PAGE }, limit as i64);
+        let response: RangeResponse = self.call(method, RangeRequest { key, end, limit }).await?;
+        Ok(response.entries)
     }
 
     async fn write_if(
@@ -112,102 +89,149 @@ impl Kv for Client {
         conditions: Vec<Condition>,
         writes: Vec<Write>,
     ) -> Result<bool, Error> {
-        let success = writes
-            .into_iter()
-            .map(|write| RequestOp { write: Some(write) });
-        let txn = Txn {
-            compare: conditions.into_iter().map(Compare::from).collect(),
-            success: success.collect(),
-        };
-        let response: TxnResponse = self.call("/etcdserverpb.KV/Txn", txn).await?;
+        let response: TxnResponse = self.call(TXN, Txn::new(conditions, writes)).await?;
         Ok(response.succeeded)
     }
 
     async fn grant(&mut self, number: i64) -> Result<Granted, Error> {
-        (self.call("/etcdserverpb.Lease/LeaseGrant", LeaseRequest { number })).await
+        self.call(GRANT, LeaseRequest { number }).await
     }
 
-    /// Renewal is a stream in etcd. One with a single message each way looks like any other call.
     async fn renew(&mut self, number: i64) -> Result<Granted, Error> {
-        (self.call(
-            "/etcdserverpb.Lease/LeaseKeepAlive",
-            LeaseRequest { number },
-        ))
-        .await
+        self.call(RENEW, LeaseRequest { number }).await
+    }
+
+    async fn time_left(&mut self, number: i64) -> Result<TimeLeft, Error> {
+        self.call(TIME_LEFT, LeaseRequest { number }).await
     }
 
     async fn revoke(&mut self, number: i64) -> Result<(), Error> {
-        (self.call("/etcdserverpb.Lease/LeaseRevoke", LeaseRequest { number })).await
+        self.call(REVOKE, LeaseRequest { number }).await
     }
 }
 
 impl Client {
-    pub fn new(config: &Settings) -> Result<Self, Error> {
-        let tls = config.etcd_ca.as_ref().map(|path| {
-            let pem = std::fs::read(path).map_err(|error| {
-                Code::Syntax.error(format!("cannot read --etcd-ca {}: {error}", path.display()))
-            });
-            pem.map(|pem| ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)))
-        });
-        let tls = tls.transpose()?;
-        let connect = |url: &String| {
-            let endpoint = endpoint(url, tls.as_ref())?
-                .http2_keep_alive_interval(CALL_TIMEOUT)
-                .keep_alive_timeout(CALL_TIMEOUT * 2)
-                .connect_timeout(CALL_TIMEOUT);
-            Ok((url.clone(), endpoint.connect_lazy()))
-        };
-        let members = config
-            .etcd
-            .iter()
-            .map(connect)
-            .collect::<Result<_, Error>>()?;
-        Ok(Self { members })
+    /// `settings` name at least one member.
+    pub fn new(settings: &Settings) -> Result<Self, Error> {
+        let (members, credentials) = (Member::all(settings)?, settings.etcd_credentials.clone());
+        let login = credentials.user.zip(credentials.password);
+        Ok(Self(Arc::new(Mutex::new(State {
+            channel: Arc::new(members[0].connect()),
+            members,
+            login: login.map(|(name, password)| AuthenticateRequest {
+                name,
+                password: password.expose().into(),
+            }),
+            token: None,
+        }))))
     }
 
-    async fn call<Q, A>(&mut self, method: &'static str, request: Q) -> Result<A, Error>
+    /// Takes another's certificates and password, for this and all its clones.
+    pub fn replace(&self, fresh: Self) {
+        std::mem::swap(&mut *self.0.lock(), &mut *fresh.0.lock());
+    }
+
+    pub(super) fn member(&self) -> Member {
+        self.0.lock().members[0].clone()
+    }
+
+    pub(super) async fn status(&self) -> Result<StatusResponse, Error> {
+        self.call(STATUS, ()).await
+    }
+
+    async fn call<Q, A>(&self, method: Method, request: Q) -> Result<A, Error>
     where
-        Q: Message + 'static,
+        Q: Message + Clone + 'static,
         A: Message + Default + 'static,
     {
-        let (url, channel) = self.members[0].clone();
-        let mut grpc = Grpc::new(channel).max_decoding_message_size(usize::MAX);
-        let call = async {
-            grpc.ready()
-                .await
-                .map_err(|error| Status::unavailable(error.to_string()))?;
-            grpc.unary(
-                Request::new(request),
-                PathAndQuery::from_static(method),
-                ProstCodec::default(),
-            )
-            .await
+        let (url, channel, login, token) = {
+            let state = self.0.lock();
+            let url = state.members[0].url.clone();
+            let channel = state.channel.clone();
+            (url, channel, state.login.clone(), state.token.clone())
         };
-        let cause = match tokio::time::timeout(CALL_TIMEOUT, call).await {
-            Ok(Ok(response)) => return Ok(response.into_inner()),
-            Ok(Err(status)) => status.message().to_string(),
-            Err(_) => "it does not answer".to_string(),
+        let outcome = async {
+            match (send(&channel, method, request.clone(), token).await, login) {
+                (Err(status), Some(login))
+                    if needs_token(&status, self.0.lock().token.is_some()) =>
+                {
+                    let token = self.log_in(&channel, login).await?;
+                    send(&channel, method, request, token).await
+                }
+                (outcome, _) => outcome,
+            }
         };
-        self.members.rotate_left(1);
-        Err(Code::Unreachable.error(format!("etcd at {url} failed: {cause}")))
+        outcome.await.map_err(|status| {
+            let cause = root_cause(&status).unwrap_or_else(|| status.message().into());
+            if status.code() == tonic::Code::Unavailable || !cause.starts_with("etcdserver:") {
+                self.leave(&channel);
+            }
+            let remedy = REMEDIES.iter().find(|(sign, _)| cause.contains(sign));
+            let remedy = remedy.map_or(String::new(), |(_, remedy)| format!("; {remedy}"));
+            let alarm = match cause.contains("space exceeded") {
+                true => " (NOSPACE)",
+                false => "",
+            };
+            Code::Unreachable.error(format!("etcd at {url} failed: {cause}{alarm}{remedy}"))
+        })
+    }
+
+    /// Gives no token if etcd has authentication off.
+    async fn log_in(
+        &self,
+        channel: &Channel,
+        login: AuthenticateRequest,
+    ) -> Result<Option<AsciiMetadataValue>, Status> {
+        let token: Option<AsciiMetadataValue> = match send(channel, LOG_IN, login, None).await {
+            Ok(AuthenticateResponse { token }) => token.parse().ok(),
+            Err(status) if status.message().contains("authentication is not enabled") => None,
+            Err(status) => return Err(status),
+        };
+        self.0.lock().token.clone_from(&token);
+        Ok(token)
+    }
+
+    /// Gives up a connection for a new one to the next member, unless another call has.
+    fn leave(&self, channel: &Arc<Channel>) {
+        let state = &mut *self.0.lock();
+        if Arc::ptr_eq(&state.channel, channel) {
+            state.members.rotate_left(1);
+            state.channel = Arc::new(state.members[0].connect());
+        }
     }
 }
 
-fn endpoint(url: &str, tls: Option<&ClientTlsConfig>) -> Result<Endpoint, Error> {
-    let wrong = |cause: &str| Code::Syntax.error(format!("--etcd {url:?} cannot be used: {cause}"));
-    let whole = if url.contains("://") {
-        url.into()
-    } else {
-        format!("http://{url}")
+/// Without a token, etcd takes a client certificate's name for the user's.
+fn needs_token(status: &Status, has_one: bool) -> bool {
+    (STALE_TOKEN.iter()).any(|sign| status.message().contains(sign))
+        || !has_one && status.code() == tonic::Code::PermissionDenied
+}
+
+async fn send<Q, A>(
+    channel: &Channel,
+    (path, patience): Method,
+    message: Q,
+    token: Option<AsciiMetadataValue>,
+) -> Result<A, Status>
+where
+    Q: Message + 'static,
+    A: Message + Default + 'static,
+{
+    let mut request = Request::new(message);
+    // A member that is cut off from the others then refuses at once.
+    (request.metadata_mut()).insert("hasleader", MetadataValue::from_static("true"));
+    if let Some(mut token) = token {
+        token.set_sensitive(true);
+        request.metadata_mut().insert("token", token);
+    }
+    let mut grpc = Grpc::new(channel.clone()).max_decoding_message_size(usize::MAX);
+    let call = async {
+        (grpc.ready().await).map_err(|error| Status::from_error(error.into()))?;
+        let path = PathAndQuery::from_static(path);
+        grpc.unary(request, path, ProstCodec::default()).await
     };
-    let endpoint = Endpoint::from_shared(whole).map_err(|_| wrong("write http://host:port"))?;
-    match (endpoint.uri().scheme_str(), tls) {
-        (Some("http"), _) => Ok(endpoint),
-        (Some("https"), Some(tls)) => endpoint
-            .tls_config(tls.clone())
-            .map_err(|e| wrong(&e.to_string())),
-        _ => Err(wrong(
-            "write http://host:port, or https://host:port with --etcd-ca",
-        )),
+    match tokio::time::timeout(patience, call).await {
+        Ok(response) => Ok(response?.into_inner()),
+        Err(_) => Err(Status::unavailable("it does not answer")),
     }
 }

@@ -57,9 +57,9 @@ pub fn auth(request: Request, profile: &mut Profile, backend: &Backend) -> Reply
 
 /// The token is the password. It alone gives the role, whatever the user name.
 fn authenticate(profile: &mut Profile, token: &[u8], backend: &Backend) -> Result<(), Refusal> {
-    let access = &backend.config().access;
-    if !access.is_open() {
-        let role = access.role_of(token).filter(|role| *role != Role::Instance);
+    let config = backend.config();
+    if !config.access.is_open() {
+        let role = config.role_of(token).filter(|role| *role != Role::Instance);
         profile.role =
             Some(role.ok_or("WRONGPASS invalid username-password pair or user is disabled.")?);
     }
