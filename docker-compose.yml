@@ -1,5 +1,7 @@
 # A coordinator and three instances, one for each classic replacement policy.
-# The ports are published on loopback only, which is why no token is set.
+# The ports are published on loopback, but before version 28 Docker lets the local network reach
+# them too. To close them, set REDISTINTO_CLIENT_TOKEN, REDISTINTO_OPERATOR_TOKEN and
+# REDISTINTO_INSTANCE_TOKEN.
 # standbys.env turns on the `standbys` profile: etcd and a second coordinator.
 
 x-server: &server
@@ -13,6 +15,11 @@ x-server: &server
   read_only: true
   cap_drop: [ALL]
 
+x-instance-environment: &instance-environment
+  REDISTINTO_COORDINATOR: ${COORDINATORS:-coordinator:7380}
+  REDISTINTO_TOKEN: ${REDISTINTO_INSTANCE_TOKEN:-}
+  HEALTHCHECK_TOKEN: ${REDISTINTO_OPERATOR_TOKEN:-}
+
 x-instance: &instance
   <<: *server
   command: instance --mount /data/mount
@@ -20,7 +27,7 @@ x-instance: &instance
   # An instance dumps what changed before it stops.
   stop_grace_period: 5m
   healthcheck:
-    test: redistinto admin instances | grep -q "^$$REDISTINTO_NAME  *up"
+    test: REDISTINTO_TOKEN=$$HEALTHCHECK_TOKEN redistinto admin instances | grep -q "^$$REDISTINTO_NAME  *up"
     interval: 3s
     timeout: 5s
     start_period: 5m
@@ -33,6 +40,11 @@ x-coordinator: &coordinator
     REDISTINTO_RESP_LISTEN: 0.0.0.0:7379
     REDISTINTO_HTTP_LISTEN: 0.0.0.0:7381
     REDISTINTO_ALLOW_UNAUTHENTICATED: "true"
+    REDISTINTO_CLIENT_TOKEN: ${REDISTINTO_CLIENT_TOKEN:-}
+    REDISTINTO_OPERATOR_TOKEN: ${REDISTINTO_OPERATOR_TOKEN:-}
+    REDISTINTO_INSTANCE_TOKEN: ${REDISTINTO_INSTANCE_TOKEN:-}
+    # For the health check, and for commands that are run in the container.
+    REDISTINTO_TOKEN: ${REDISTINTO_OPERATOR_TOKEN:-}
     REDISTINTO_DATA_DIR: /data/coordinator
     REDISTINTO_ETCD: ${ETCD:-}
     REDISTINTO_ENTRIES: ${ENTRIES:-}
@@ -78,7 +90,7 @@ services:
   instance-1:
     <<: *instance
     environment:
-      REDISTINTO_COORDINATOR: ${COORDINATORS:-coordinator:7380}
+      <<: *instance-environment
       REDISTINTO_NAME: instance-1
       REDISTINTO_REPLACEMENT: circular
     volumes:
@@ -87,7 +99,7 @@ services:
   instance-2:
     <<: *instance
     environment:
-      REDISTINTO_COORDINATOR: ${COORDINATORS:-coordinator:7380}
+      <<: *instance-environment
       REDISTINTO_NAME: instance-2
       REDISTINTO_REPLACEMENT: lru
     volumes:
@@ -96,7 +108,7 @@ services:
   instance-3:
     <<: *instance
     environment:
-      REDISTINTO_COORDINATOR: ${COORDINATORS:-coordinator:7380}
+      <<: *instance-environment
       REDISTINTO_NAME: instance-3
       REDISTINTO_REPLACEMENT: bsu
     volumes:

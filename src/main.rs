@@ -3,6 +3,7 @@
 mod cli;
 mod commands;
 mod failure;
+mod outlet;
 mod output;
 mod view;
 
@@ -28,11 +29,13 @@ fn main() -> ExitCode {
             (Output { json }, Err(failure))
         }
     };
-    match outcome {
+    let exit_code = match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {
             output.failure(&failure);
             ExitCode::from(failure.exit_code)
         }
-    }
+    };
+    outlet::drain();
+    exit_code
 }

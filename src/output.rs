@@ -8,7 +8,10 @@ use std::{
 use redistinto_proto::{Code, key};
 use serde::Serialize;
 
-use crate::failure::Failure;
+use crate::{
+    failure::Failure,
+    outlet::{STDERR, STDOUT},
+};
 
 static READER_GONE: AtomicBool = AtomicBool::new(false);
 
@@ -53,6 +56,10 @@ impl Output {
 
 /// Writes to standard output. A reader that has left, as `head` does, is not a failure.
 pub fn write(bytes: &[u8]) -> Result<(), Failure> {
+    if STDOUT.is_open() {
+        STDOUT.push(bytes);
+        return Ok(());
+    }
     let mut stdout = io::stdout().lock();
     match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => {
@@ -73,7 +80,15 @@ pub fn reader_gone() -> bool {
 
 /// Tells the user something on standard error.
 pub fn note(text: &str) {
-    let _ = writeln!(io::stderr(), "{}", printable_lines(text.as_bytes()));
+    let line = printable_lines(text.as_bytes()) + "\n";
+    match STDERR.is_open() {
+        true => STDERR.push(line.as_bytes()),
+        false => _ = io::stderr().write_all(line.as_bytes()),
+    }
+}
+
+pub fn warn(text: impl AsRef<str>) {
+    note(&format!("warning: {}", text.as_ref()));
 }
 
 /// Bytes that are safe on a terminal and keep their line breaks.

@@ -13,8 +13,9 @@ mod persistence;
 mod runtime;
 
 pub use config::{Config, DumpMode};
-use redistinto_proto::{Code, Error};
+use redistinto_proto::{Code, Error, dial::Target};
 pub use redistinto_store::{Replace, Replacement};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 /// What a simulation needs to be an instance's runtime. It is not part of the public API.
@@ -34,7 +35,18 @@ pub mod internals {
 /// mount point or shared memory that cannot be used, a refusal by the coordinator, or a final dump
 /// that failed.
 pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Error> {
-    let runtime = runtime::Runtime::open(config, shutdown)?;
+    let (_, target) = watch::channel(config.coordinator.clone());
+    run_reloading(config, target, shutdown).await
+}
+
+/// As [`run`], but each new connection goes by the latest `target`, in place of
+/// [`Config::coordinator`]. So its token and the certificates that it trusts can change.
+pub async fn run_reloading(
+    config: Config,
+    target: watch::Receiver<Target>,
+    shutdown: CancellationToken,
+) -> Result<(), Error> {
+    let runtime = runtime::Runtime::open(config, target, shutdown)?;
     // Waking a task is cheaper than waking the future that the runtime blocks on.
     let outcome = tokio::spawn(runtime.run()).await;
     outcome.map_err(|error| Code::Internal.error(format!("the instance failed: {error}")))?

@@ -1,23 +1,16 @@
 //! The arguments of the commands that talk to a running cluster.
 
-use std::{
-    env,
-    ffi::OsString,
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{ffi::OsString, path::PathBuf, time::Duration};
 
 use clap::{Args, Subcommand};
-use redistinto_client::{Client, Options, Target, Tls, Token, text};
-use redistinto_proto::dial::DEFAULT_ADDRESS;
+use redistinto_client::{Client, Options, Target, Tls};
+use redistinto_proto::dial::{DEFAULT_ADDRESS, trust};
 
-use super::units;
+use super::{secrets, units};
 use crate::failure::Failure;
 
-const MAX_CREDENTIAL_BYTES: u64 = 4 << 20;
-
 // How clients and instances find the coordinator and prove who they are.
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Connection")]
 pub struct Dial {
     /// The coordinator's address, and those of its standbys
@@ -30,7 +23,7 @@ pub struct Dial {
     trust: Trust,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct Trust {
     /// Connect with TLS, trusting the certificates in this PEM file
     #[arg(long, global = true, value_name = "FILE")]
@@ -112,7 +105,7 @@ pub enum AdminCommand {
     /// Draw each instance's entries
     Map {
         /// The most values to show for an instance
-        #[arg(long, value_name = "N", default_value_t = 1000)]
+        #[arg(long, value_name = "N", default_value_t = 1000, value_parser = units::count::<u32>)]
         limit: u32,
     },
     /// List the instances and their figures
@@ -125,7 +118,11 @@ pub enum AdminCommand {
     /// Compact all instances together
     Compact,
     /// Write all earlier changes to the mount points
-    Dump,
+    Dump {
+        /// Exit with 1 if an instance is down, and so has dumped nothing
+        #[arg(long)]
+        require_all: bool,
+    },
     /// Move a live instance's keys to the others, and retire it
     Drain {
         /// The instance
@@ -175,7 +172,7 @@ pub enum AdminCommand {
 impl Dial {
     pub fn target(&self) -> Result<Target, Failure> {
         Ok(Target {
-            token: token(self.token_file.as_deref(), "REDISTINTO_TOKEN")?,
+            token: secrets::token(self.token_file.as_deref(), "REDISTINTO_TOKEN")?,
             tls: self.trust.tls()?,
             ..Target::new(&self.coordinator)
         })
@@ -187,10 +184,17 @@ impl Trust {
         match (&self.tls_ca, &self.tls_server_name) {
             (None, None) => Ok(None),
             (None, Some(_)) => Err(Failure::usage("--tls-server-name needs --tls-ca too")),
-            (Some(path), server_name) => Ok(Some(Tls {
-                authority: credential(path, "--tls-ca file")?.into_bytes(),
-                server_name: server_name.clone(),
-            })),
+            (Some(path), server_name) => {
+                let authority = secrets::read(path, "--tls-ca file")?.into_bytes();
+                trust::verifier(&authority).map_err(|cause| {
+                    Failure::usage(format!("cannot use --tls-ca {}: {cause}", path.display()))
+                })?;
+                let server_name = server_name.clone();
+                Ok(Some(Tls {
+                    authority,
+                    server_name,
+                }))
+            }
         }
     }
 }
@@ -201,24 +205,4 @@ impl Cluster {
         options.timeout = self.timeout;
         Ok(Client::connect_with(self.dial.target()?, options).await?)
     }
-}
-
-/// A token is never a flag's value, which every user of the machine could see.
-pub fn token(file: Option<&Path>, variable: &str) -> Result<Option<Token>, Failure> {
-    let (text, source) = match (file, env::var_os(variable)) {
-        (Some(file), _) => (credential(file, "token file")?, file.to_string_lossy()),
-        (None, Some(text)) if !text.is_empty() => (text.to_string_lossy().into(), variable.into()),
-        (None, _) => return Ok(None),
-    };
-    let refusal =
-        |error: redistinto_proto::Error| Failure::usage(format!("{source}: {}", error.message));
-    Token::new(&text).map(Some).map_err(refusal)
-}
-
-fn credential(path: &Path, kind: &str) -> Result<String, Failure> {
-    let refusal =
-        |error| Failure::usage(format!("the {kind} {error}")).at(path.to_string_lossy(), None);
-    Ok(text::read_file(path, MAX_CREDENTIAL_BYTES)
-        .map_err(refusal)?
-        .content)
 }

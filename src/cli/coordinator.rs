@@ -3,30 +3,33 @@
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use clap::Args;
-use redistinto_coordinator::{Access, Config, Distribution, Limits, OnDeadlock, Policy, Settings};
+use redistinto_coordinator::{
+    Access, Config, Distribution, EtcdCredentials, Limits, OnDeadlock, Policy, Settings,
+};
 use strum::VariantNames;
 
-use super::{client::token, units};
+use super::{choices::one_of, secrets, units};
 use crate::{failure::Failure, view::words::exact_size};
 
 #[derive(Args)]
 #[command(next_help_heading = "Coordinator")]
 pub struct CoordinatorOptions {
     /// Where gRPC listens, for clients, operators and instances
-    #[arg(long, value_name = "ADDR", value_parser = units::address)]
+    #[arg(long, value_name = "ADDR", value_parser = |text: &str| units::address(text, 7380))]
     #[arg(default_value_t = Config::default().listen)]
     listen: SocketAddr,
     /// Where the Redis protocol listens, or off
-    #[arg(long, value_name = "ADDR", value_parser = units::address_or_off)]
+    #[arg(long, value_name = "ADDR", value_parser = |text: &str| units::address_or_off(text, 7379))]
     resp_listen: Option<units::Port>,
     /// Where the dashboard, health checks and metrics listen, or off
-    #[arg(long, value_name = "ADDR", value_parser = units::address_or_off)]
+    #[arg(long, value_name = "ADDR", value_parser = |text: &str| units::address_or_off(text, 7381))]
     http_listen: Option<units::Port>,
     /// The coordinator's folder, created if missing
     #[arg(long, value_name = "DIR", default_value_os_t = Config::default().data_dir)]
     data_dir: PathBuf,
     /// Entries in each instance
     #[arg(long, value_name = "N", default_value_t = Config::default().entries)]
+    #[arg(value_parser = units::entries)]
     entries: u64,
     /// Bytes in an entry
     #[arg(long, value_name = "BYTES", value_parser = units::size)]
@@ -37,7 +40,7 @@ pub struct CoordinatorOptions {
     capacity: Option<u64>,
     /// How a new key gets its instance: in rotation, by free space or by first letter
     #[arg(long, value_name = "ALGORITHM", default_value_t = Config::default().distribution)]
-    #[arg(value_parser = units::one_of::<Distribution>(Distribution::VARIANTS))]
+    #[arg(value_parser = one_of::<Distribution>(Distribution::VARIANTS))]
     distribution: Distribution,
     /// Keep this much of what was read in the coordinator
     #[arg(long, value_name = "SIZE", value_parser = units::size_or_off, default_value = "off")]
@@ -47,21 +50,14 @@ pub struct CoordinatorOptions {
     #[arg(default_value = Config::default().failure_timeout.as_secs_f64().to_string())]
     failure_timeout: Duration,
     /// How long a client may leave pings unanswered before it loses its locks; 0 for never
-    #[arg(long, value_name = "SECONDS", value_parser = units::seconds)]
+    #[arg(long, value_name = "SECONDS", value_parser = units::seconds_or_off)]
     #[arg(default_value = Settings::default().client_timeout.unwrap_or_default().as_secs_f64().to_string())]
     client_timeout: Duration,
-    /// Stand for election in this etcd cluster
-    #[arg(long, value_name = "URLS", value_delimiter = ',')]
-    etcd: Vec<String>,
-    /// What this cluster's keys in etcd start with
-    #[arg(long, value_name = "PREFIX", default_value_t = Config::default().etcd_prefix)]
-    etcd_prefix: String,
-    /// The certificates to trust for an https etcd, as a PEM file
-    #[arg(long, value_name = "FILE")]
-    etcd_ca: Option<PathBuf>,
     /// Threads that serve connections [default: half the cores available]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub threads: Option<u16>,
+    #[command(flatten)]
+    election: ElectionOptions,
     #[command(flatten)]
     scripts: ScriptOptions,
     #[command(flatten)]
@@ -71,11 +67,37 @@ pub struct CoordinatorOptions {
 }
 
 #[derive(Args)]
+#[command(next_help_heading = "Standbys")]
+struct ElectionOptions {
+    /// Stand for election in this etcd cluster
+    #[arg(long, value_name = "URLS", value_delimiter = ',')]
+    etcd: Vec<String>,
+    /// What this cluster's keys in etcd start with
+    #[arg(long, value_name = "PREFIX", default_value_t = Config::default().etcd_prefix)]
+    etcd_prefix: String,
+    /// Reach etcd with TLS, trusting the certificates in this PEM file
+    #[arg(long, value_name = "FILE")]
+    etcd_ca: Option<PathBuf>,
+    /// A client certificate to present to etcd, as a PEM file
+    #[arg(long, value_name = "FILE")]
+    etcd_cert: Option<PathBuf>,
+    /// That certificate's private key, as a PEM file
+    #[arg(long, value_name = "FILE")]
+    etcd_key: Option<PathBuf>,
+    /// Log in to etcd as this user
+    #[arg(long, value_name = "NAME")]
+    etcd_user: Option<String>,
+    /// A file with that user's password; or put it in REDISTINTO_ETCD_PASSWORD
+    #[arg(long, value_name = "FILE")]
+    etcd_password_file: Option<PathBuf>,
+}
+
+#[derive(Args)]
 #[command(next_help_heading = "Scripts")]
 struct ScriptOptions {
     /// How scripts take turns
     #[arg(long, value_name = "NAME", default_value_t = Config::default().scheduler)]
-    #[arg(value_parser = units::one_of::<Policy>(Policy::VARIANTS))]
+    #[arg(value_parser = one_of::<Policy>(Policy::VARIANTS))]
     scheduler: Policy,
     /// The weight of the last burst in an estimate
     #[arg(long, value_name = "PERCENT", value_parser = units::percent)]
@@ -89,13 +111,13 @@ struct ScriptOptions {
     blocked_keys: Vec<String>,
     /// What a wait that closes a cycle does
     #[arg(long, value_name = "ACTION", default_value_t = Config::default().on_deadlock)]
-    #[arg(value_parser = units::one_of::<OnDeadlock>(OnDeadlock::VARIANTS))]
+    #[arg(value_parser = one_of::<OnDeadlock>(OnDeadlock::VARIANTS))]
     on_deadlock: OnDeadlock,
     /// Hand an aborted script's locks to the operator
     #[arg(long)]
     keep_locks_on_abort: bool,
     /// A pause before each statement, to watch a run
-    #[arg(long, value_name = "MS", value_parser = units::milliseconds, default_value = "0")]
+    #[arg(long, value_name = "MS", value_parser = units::milliseconds_or_off, default_value = "0")]
     delay: Duration,
     /// Append a JSON line for each statement to this file
     #[arg(long, value_name = "FILE")]
@@ -107,6 +129,7 @@ struct ScriptOptions {
 struct LimitOptions {
     /// Characters in a key, up to 250
     #[arg(long, value_name = "N", default_value_t = Config::default().max_key_length)]
+    #[arg(value_parser = units::count::<usize>)]
     max_key_length: usize,
     /// Bytes in a value
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
@@ -114,6 +137,7 @@ struct LimitOptions {
     max_value_size: u64,
     /// Open connections on each port
     #[arg(long, value_name = "N", default_value_t = Limits::default().max_connections)]
+    #[arg(value_parser = units::count::<usize>)]
     max_connections: usize,
     /// Bytes in one request, transaction or reply; one value of the largest size always fits
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
@@ -125,18 +149,23 @@ struct LimitOptions {
     max_queued_bytes: u64,
     /// Scripts, prompts and client locks at one time
     #[arg(long, value_name = "N", default_value_t = Limits::default().max_scripts)]
+    #[arg(value_parser = units::count::<usize>)]
     max_scripts: usize,
     /// Locks held at one time
     #[arg(long, value_name = "N", default_value_t = Limits::default().max_locks)]
+    #[arg(value_parser = units::count::<usize>)]
     max_locks: usize,
     /// Scripts that wait for one key
     #[arg(long, value_name = "N", default_value_t = Limits::default().max_waiters)]
+    #[arg(value_parser = units::count::<usize>)]
     max_waiters: usize,
     /// Keys that clients track or watch, together
     #[arg(long, value_name = "N", default_value_t = Limits::default().max_tracked_keys)]
+    #[arg(value_parser = units::count::<usize>)]
     max_tracked_keys: usize,
     /// Keys written while an instance is away; beyond it, that instance's files are set aside
     #[arg(long, value_name = "N", default_value_t = Limits::default().max_absence_keys)]
+    #[arg(value_parser = units::count::<usize>)]
     max_absence_keys: usize,
 }
 
@@ -169,7 +198,7 @@ struct AccessOptions {
 impl CoordinatorOptions {
     /// The checked settings, with the tokens read.
     pub fn settings(&self) -> Result<Settings, Failure> {
-        let scripts = &self.scripts;
+        let (scripts, election) = (&self.scripts, &self.election);
         let config = Config {
             listen: self.listen,
             resp_listen: self.resp_listen.and_then(|port| port.0),
@@ -190,14 +219,18 @@ impl CoordinatorOptions {
             max_value_size: self.limits.max_value_size,
             read_cache: Some(self.read_cache).filter(|&size| size > 0),
             failure_timeout: self.failure_timeout,
-            etcd: tidy(&self.etcd).into_iter().filter(units::is_on).collect(),
-            etcd_prefix: self.etcd_prefix.clone(),
-            etcd_ca: self.etcd_ca.clone(),
+            etcd: tidy(&election.etcd)
+                .into_iter()
+                .filter(units::is_on)
+                .collect(),
+            etcd_prefix: election.etcd_prefix.clone(),
+            etcd_ca: election.etcd_ca.clone(),
             limits: self.limits.limits(),
             access: self.access.access()?,
         };
         let mut settings = Settings::from(config);
         settings.client_timeout = Some(self.client_timeout).filter(|timeout| !timeout.is_zero());
+        settings.etcd_credentials = election.credentials()?;
         settings.check()?;
         Ok(settings)
     }
@@ -214,6 +247,17 @@ impl CoordinatorOptions {
             ))),
             Some(entries) => Ok(entries),
         }
+    }
+}
+
+impl ElectionOptions {
+    fn credentials(&self) -> Result<EtcdCredentials, Failure> {
+        let (mut credentials, file) = (EtcdCredentials::default(), &self.etcd_password_file);
+        credentials.cert.clone_from(&self.etcd_cert);
+        credentials.key.clone_from(&self.etcd_key);
+        credentials.user.clone_from(&self.etcd_user);
+        credentials.password = secrets::password(file.as_deref(), "REDISTINTO_ETCD_PASSWORD")?;
+        Ok(credentials)
     }
 }
 
@@ -234,7 +278,7 @@ impl LimitOptions {
 
 impl AccessOptions {
     fn access(&self) -> Result<Access, Failure> {
-        let read = |file: &Option<PathBuf>, variable| token(file.as_deref(), variable);
+        let read = |file: &Option<PathBuf>, variable| secrets::token(file.as_deref(), variable);
         Ok(Access {
             client_token: read(&self.client_token_file, "REDISTINTO_CLIENT_TOKEN")?,
             operator_token: read(&self.operator_token_file, "REDISTINTO_OPERATOR_TOKEN")?,

@@ -5,7 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use clap::{Args, builder::TypedValueParser};
 use redistinto_instance::{Config, DumpMode, Replace, Replacement};
 
-use super::{client::Dial, units};
+use super::{choices::one_of, client::Dial, units};
 use crate::failure::Failure;
 
 #[derive(Args)]
@@ -22,7 +22,7 @@ pub struct InstanceOptions {
     #[command(flatten)]
     store: StoreOptions,
     #[command(flatten)]
-    dial: Dial,
+    pub dial: Dial,
 }
 
 // What `up` passes on to each of its instances.
@@ -30,17 +30,17 @@ pub struct InstanceOptions {
 pub struct StoreOptions {
     /// Which values may be replaced: those of one entry, any, or none
     #[arg(long, value_name = "WHICH", default_value = "atomic")]
-    #[arg(value_parser = units::one_of::<Replace>(&["atomic", "any", "none"]))]
+    #[arg(value_parser = one_of::<Replace>(&["atomic", "any", "none"]))]
     replace: Replace,
     /// Space to keep free, so that writes seldom compact [default: 2 from 65,536 entries up, else 0]
     #[arg(long, value_name = "PERCENT", value_parser = units::percent)]
     headroom: Option<f64>,
-    /// How often changes are dumped; 0 for never
-    #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = units::seconds)]
+    /// How often changes are dumped; 0 or off for never
+    #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = units::seconds_or_off)]
     dump_interval: Duration,
     /// Whether operations wait for a dump [default: background from 65,536 entries up, else pause]
     #[arg(long, value_name = "MODE")]
-    #[arg(value_parser = units::one_of::<DumpMode>(&["background", "pause"]))]
+    #[arg(value_parser = one_of::<DumpMode>(&["background", "pause"]))]
     dump_mode: Option<DumpMode>,
     /// Keep the store in a named region that local processes can read
     #[arg(long, value_name = "NAME")]
@@ -51,7 +51,7 @@ pub struct StoreOptions {
 }
 
 pub fn replacement() -> impl TypedValueParser<Value = Replacement> {
-    units::one_of(&["circular", "lru", "bsu", "ttl"])
+    one_of(&["circular", "lru", "bsu", "ttl"])
 }
 
 impl InstanceOptions {

@@ -3,15 +3,18 @@
 //! A first parse finds the command and the flags that were typed. What the other layers add is
 //! then written as flags too and parsed again, so that one set of rules checks all three.
 
-use std::{collections::BTreeSet, env, ffi::OsString, path::PathBuf};
+use std::{any::TypeId, collections::BTreeSet, env, ffi::OsString, path::PathBuf};
 
 use clap::{
-    Arg, ArgAction, ArgMatches, Command, CommandFactory, FromArgMatches, parser::ValueSource,
+    Arg, ArgAction, ArgMatches, Command, CommandFactory, FromArgMatches,
+    builder::{PathBufValueParser, TypedValueParser},
+    parser::ValueSource,
 };
 
 use super::{
     Cli,
     settings_file::{self, Settings},
+    units,
 };
 use crate::failure::Failure;
 
@@ -41,7 +44,7 @@ struct Layers<'a> {
 }
 
 pub fn parse(arguments: &[OsString]) -> Result<Parsed, Failure> {
-    let arguments = &command_first(arguments);
+    let arguments = &command_first(&respelled(arguments));
     let mut lenient = adjusted(definitions(), &|option| option.required(false));
     let typed = match lenient.try_get_matches_from_mut(arguments) {
         Ok(typed) => typed,
@@ -82,7 +85,7 @@ pub fn wants_json(arguments: &[OsString]) -> bool {
 impl<'a> Layers<'a> {
     fn load(command: &'a Command, typed: &'a ArgMatches) -> Result<Self, Failure> {
         let path = typed.get_one::<PathBuf>("config").cloned();
-        let path = path.or_else(|| variable("config").map(PathBuf::from));
+        let path = path.or_else(|| variable("config").map(|path| units::path(path.into())));
         let mut options = BTreeSet::new();
         collect_options(&definitions(), &mut options);
         options.remove("config");
@@ -158,7 +161,10 @@ impl<'a> Layers<'a> {
 
 /// The commands, with what holds for all their options.
 fn definitions() -> Command {
-    adjusted(Cli::command(), &|option| {
+    adjusted(Cli::command(), &|mut option| {
+        if option.get_value_parser().type_id() == TypeId::of::<PathBuf>() {
+            option = option.value_parser(PathBufValueParser::new().map(units::path));
+        }
         // A negative number then gets its option's own complaint, not one about an unknown flag.
         let takes_values = option.get_action().takes_values();
         option
@@ -200,6 +206,23 @@ fn innermost<'a>(command: &'a Command, matches: &'a ArgMatches) -> (&'a Command,
     })
 }
 
+/// Lets a flag be written in any case, and with `_` for `-`.
+fn respelled(arguments: &[OsString]) -> Vec<OsString> {
+    let (mut known, mut arguments) = (BTreeSet::new(), arguments.to_vec());
+    collect_options(&Cli::command(), &mut known);
+    for argument in arguments.iter_mut().take_while(|it| *it != "--") {
+        let Some(flag) = argument.to_str().and_then(|it| it.strip_prefix("--")) else {
+            continue;
+        };
+        let (name, value) = flag.split_at(flag.find('=').unwrap_or(flag.len()));
+        let name = name.to_lowercase().replace('_', "-");
+        if known.contains(&name) {
+            *argument = format!("--{name}{value}").into();
+        }
+    }
+    arguments
+}
+
 /// Lets a command's options come before its name, as in `--coordinator ADDR get KEY`.
 fn command_first(arguments: &[OsString]) -> Vec<OsString> {
     let (root, mut arguments) = (Cli::command(), arguments.to_vec());
@@ -216,7 +239,9 @@ fn command_first(arguments: &[OsString]) -> Vec<OsString> {
             Some("" | "help" | "version") => break,
             Some(flag) => at += 1 + usize::from(takes_value(flag)),
             None => {
-                if root.find_subcommand(argument).is_some() {
+                let name = argument.to_ascii_lowercase();
+                if root.find_subcommand(&name).is_some() {
+                    arguments[at] = name;
                     arguments[1..=at].rotate_right(1);
                 }
                 break;

@@ -1,11 +1,14 @@
 //! The commands and their options. `layers` adds those that come from variables and the file.
 
+mod choices;
 mod client;
 mod coordinator;
 mod instance;
 mod layers;
+mod secrets;
 mod settings_file;
 mod units;
+mod warnings;
 
 use std::path::PathBuf;
 
@@ -15,8 +18,10 @@ pub use coordinator::CoordinatorOptions;
 pub use instance::{InstanceOptions, StoreOptions};
 pub use layers::{Parsed, VARIABLE_PREFIX, parse, wants_json};
 use redistinto_instance::Replacement;
+pub use secrets::can_be_read_again;
 use tracing::level_filters::LevelFilter;
 pub use units::is_on;
+pub use warnings::{ambiguities, unused_token};
 
 /// A sharded key-value store with key locks, ESI scripts and the Redis protocol
 #[derive(Parser)]
@@ -184,7 +189,7 @@ pub struct Logging {
     pub log_format: LogFormat,
     /// The least that is worth logging [default: info, or warn under `up`]
     #[arg(long, value_name = "LEVEL")]
-    #[arg(value_parser = units::one_of::<LevelFilter>(&["off", "error", "warn", "info", "debug", "trace"]))]
+    #[arg(value_parser = choices::one_of::<LevelFilter>(&["off", "error", "warn", "info", "debug", "trace"]))]
     pub log_level: Option<LevelFilter>,
 }
 

@@ -55,7 +55,10 @@ fn parse(text: &str, options: &BTreeSet<String>) -> Result<Settings, (Option<u64
     let mut settings = Settings::new();
     for (key, value) in table {
         let line = line_of(key.span());
-        let (spelled, name) = (key.get_ref(), key.get_ref().replace('_', "-"));
+        let (spelled, name) = (
+            key.get_ref(),
+            key.get_ref().to_lowercase().replace('_', "-"),
+        );
         let refusal = |why: &str| {
             (
                 Some(line),
@@ -73,7 +76,7 @@ fn parse(text: &str, options: &BTreeSet<String>) -> Result<Settings, (Option<u64
             return Err(refusal(&unknown(&name, options)));
         }
         if settings.insert(name, Setting { values, line }).is_some() {
-            return Err(refusal("is given twice, with - and with _; keep one"));
+            return Err(refusal("is given twice, in two spellings; keep one"));
         }
     }
     Ok(settings)

@@ -2,12 +2,13 @@
 
 use std::{os::unix::ffi::OsStrExt, time::Duration};
 
-use redistinto_client::{Admin, Client, v1};
+use redistinto_client::{Admin, Client, Code, v1};
+use serde::Serialize;
 
 use crate::{
     cli::AdminCommand,
     failure::{Failure, REFUSED},
-    output::Output,
+    output::{self, Output},
     view::{self, instances, locks, words::progress_bar},
 };
 
@@ -21,7 +22,7 @@ pub async fn admin(client: &Client, command: AdminCommand, output: Output) -> Re
         Instances => output.show(&admin.members().await?, instances::list),
         Recover { name } => recover(&admin, &name, output).await,
         Compact => output.show(&admin.compact().await?, instances::compacted),
-        Dump => output.show(&dump(&admin).await?, instances::dumped),
+        Dump { require_all } => show_dump(dump(&admin).await?, require_all, output),
         Drain { name } => output.show(&admin.drain(&name).await?, instances::drained),
         Forget { name } => output.show(&admin.forget(&name).await?, instances::forgotten),
         Status { key } => output.show(&admin.status(key.as_bytes()).await?, locks::status),
@@ -91,4 +92,30 @@ async fn dump(admin: &Admin) -> Result<v1::DumpReport, Failure> {
     };
     bar.finish_and_clear();
     Ok(report?)
+}
+
+/// An instance that is down makes a dump incomplete, which a backup must not overlook.
+fn show_dump(report: v1::DumpReport, require_all: bool, output: Output) -> Result<(), Failure> {
+    #[derive(Serialize)]
+    struct Shown {
+        #[serde(flatten)]
+        report: v1::DumpReport,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        error: Option<Failure>,
+    }
+    let gap = (!report.down.is_empty()).then(|| {
+        let names = report.down.join(", ");
+        format!("the dump is incomplete, since these instances are down: {names}")
+    });
+    let error = gap.as_ref().filter(|_| require_all);
+    let error = error.map(|gap| Code::KeyInaccessible.error(gap).into());
+    let shown = Shown { report, error };
+    output.show(&shown, |shown| instances::dumped(&shown.report))?;
+    match (shown.error, gap) {
+        (Some(failure), _) if output.json => return Err(failure.already_shown()),
+        (Some(failure), _) => return Err(failure),
+        (None, Some(gap)) => output::warn(gap + "; --require-all makes that an error"),
+        (None, None) => {}
+    }
+    Ok(())
 }

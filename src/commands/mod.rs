@@ -7,23 +7,32 @@ mod run;
 mod servers;
 mod shell;
 mod shell_input;
+mod signals;
 mod up;
 mod values;
 
 use clap::{ArgMatches, CommandFactory};
 
 use crate::{
-    cli::{Cli, Client, Command},
+    cli::{self, Cli, Client, Command},
     failure::Failure,
     output::{self, Output},
 };
 
 pub fn execute(command: Command, matches: &ArgMatches, output: Output) -> Result<(), Failure> {
     use process::as_client;
+    // A server puts them in its log.
+    let mut warnings = cli::ambiguities(matches);
+    if !matches!(
+        command,
+        Command::Coordinator(_) | Command::Instance(_) | Command::Up(_)
+    ) {
+        warnings.drain(..).for_each(output::warn);
+    }
     match command {
-        Command::Coordinator(server) => servers::coordinator(*server, output),
-        Command::Instance(server) => servers::instance(*server),
-        Command::Up(arguments) => as_client(up::up(*arguments, matches, output)),
+        Command::Coordinator(server) => servers::coordinator(*server, warnings, output),
+        Command::Instance(server) => servers::instance(*server, warnings),
+        Command::Up(arguments) => as_client(up::up(*arguments, matches, warnings, output)),
         Command::Run(Client { arguments, cluster }) => {
             as_client(run::run(arguments, cluster, output))
         }

@@ -1,20 +1,17 @@
-//! What a process sets up before its work: a runtime, the log, its limits and its signals.
+//! What a process sets up before its work: a runtime, the log and its limits.
 
 use std::io::{self, IsTerminal};
 
 use redistinto_proto::Code;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::{
-    runtime::Builder,
-    signal::unix::{Signal, SignalKind, signal},
-};
-use tokio_util::sync::CancellationToken;
+use tokio::runtime::Builder;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{Layer, filter::Targets, fmt, prelude::*};
 
 use crate::{
     cli::{LogFormat, Logging},
     failure::Failure,
+    outlet,
 };
 
 /// Connections get a thread of their own, so they answer pings while this one waits on a terminal.
@@ -27,6 +24,7 @@ pub fn as_server(
     logging: &Logging,
     work: impl Future<Output = Result<(), Failure>>,
 ) -> Result<(), Failure> {
+    outlet::open().map_err(cannot_start)?;
     start_logging(logging);
     raise_descriptor_limit();
     match threads {
@@ -56,8 +54,7 @@ fn start_logging(logging: &Logging) {
     let filter = Targets::new()
         .with_default(level.min(LevelFilter::WARN))
         .with_target("redistinto", level);
-    // A log that cannot be written must not be reported on the same standard error, which panics.
-    let log = (fmt::layer().with_writer(io::stderr)).log_internal_errors(false);
+    let log = (fmt::layer().with_writer(|| &outlet::STDERR)).log_internal_errors(false);
     let log = match logging.log_format {
         LogFormat::Json => log.json().flatten_event(true).boxed(),
         LogFormat::Text => {
@@ -77,47 +74,4 @@ fn raise_descriptor_limit() {
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current, maximum }) {
         tracing::debug!(%error, "the limit on open files stays as it is");
     }
-}
-
-/// SIGINT and SIGTERM, which from now on no longer end the process by themselves.
-pub struct StopSignals([Signal; 2]);
-
-impl StopSignals {
-    pub fn listen() -> Result<Self, Failure> {
-        let listen = |kind| signal(kind).map_err(cannot_start);
-        Ok(Self([
-            listen(SignalKind::interrupt())?,
-            listen(SignalKind::terminate())?,
-        ]))
-    }
-
-    pub async fn next(&mut self) {
-        let [interrupt, terminate] = &mut self.0;
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    }
-}
-
-/// A token that is cancelled by a stop signal or, if `supervised`, by the end of standard input.
-/// That end comes even if the supervisor is killed, so no orphan is left.
-pub fn shutdown(supervised: bool) -> Result<CancellationToken, Failure> {
-    let shutdown = CancellationToken::new();
-    let (mut signals, on_signal) = (StopSignals::listen()?, shutdown.clone());
-    tokio::spawn(async move {
-        signals.next().await;
-        on_signal.cancel();
-    });
-    if supervised {
-        let on_end = shutdown.clone();
-        let watch = move || {
-            let _ = io::copy(&mut io::stdin(), &mut io::sink());
-            on_end.cancel();
-        };
-        std::thread::Builder::new()
-            .spawn(watch)
-            .map_err(cannot_start)?;
-    }
-    Ok(shutdown)
 }

@@ -2,13 +2,19 @@
 
 use std::{net::SocketAddr, thread};
 
+use redistinto_coordinator::Settings;
 use serde::{Deserialize, Serialize};
-use tracing::Instrument;
+use tokio::sync::watch;
+use tracing::{Instrument, warn};
 
-use super::process;
+use super::{
+    process,
+    signals::{self, Hangups},
+};
 use crate::{
-    cli::{CoordinatorOptions, InstanceOptions, Server},
+    cli::{self, CoordinatorOptions, InstanceOptions, Server},
     failure::Failure,
+    outlet,
     output::Output,
 };
 
@@ -18,49 +24,89 @@ pub struct Listening {
     pub grpc: SocketAddr,
     pub resp: Option<SocketAddr>,
     pub http: Option<SocketAddr>,
+    /// Whether its ports ask for tokens.
+    pub tokens: bool,
+    pub tls: bool,
 }
 
 impl Listening {
-    pub fn describe(&self, tls: bool) -> String {
+    fn new(server: &redistinto_coordinator::Server, settings: &Settings) -> Self {
+        let addresses = server.addresses();
+        Self {
+            grpc: addresses.grpc,
+            resp: addresses.resp,
+            http: addresses.http,
+            tokens: settings.access.client_token.is_some(),
+            tls: settings.access.tls_cert.is_some(),
+        }
+    }
+
+    pub fn describe(&self) -> String {
         let mut text = format!("gRPC  {}\n", self.grpc);
         if let Some(resp) = self.resp {
             text += &format!("RESP  {resp}\n");
         }
         if let Some(http) = self.http {
-            text += &format!("HTTP  {}://{http}\n", if tls { "https" } else { "http" });
+            text += &format!(
+                "HTTP  {}://{http}\n",
+                if self.tls { "https" } else { "http" }
+            );
         }
-        text
+        let [tokens, tls] = [self.tokens, self.tls].map(|on| if on { "on" } else { "off" });
+        text + &format!("Tokens are {tokens}, and TLS is {tls}.\n")
     }
 }
 
-pub fn coordinator(server: Server<CoordinatorOptions>, output: Output) -> Result<(), Failure> {
-    let config = server.options.settings()?;
-    let tls = config.access.tls_cert.is_some();
+pub fn coordinator(
+    server: Server<CoordinatorOptions>,
+    mut warnings: Vec<String>,
+    output: Output,
+) -> Result<(), Failure> {
+    let options = server.options;
+    let mut settings = options.settings()?;
+    settings.dropped_log_lines = outlet::DROPPED.clone();
+    warnings.extend(cli::unused_token(&settings));
     // Instances and clients often share the machine, and a thread without a core only costs.
     let half = || thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
-    let threads = server.options.threads.map_or_else(half, usize::from);
+    let threads = options.threads.map_or_else(half, usize::from);
     process::as_server(threads, &server.logging, async {
-        let shutdown = process::shutdown(server.supervised)?;
-        let coordinator = redistinto_coordinator::Server::bind_with(config).await?;
-        let addresses = coordinator.addresses();
-        let listening = Listening {
-            grpc: addresses.grpc,
-            resp: addresses.resp,
-            http: addresses.http,
+        let (hangups, shutdown) = (Hangups::listen()?, signals::shutdown(server.supervised)?);
+        log(&warnings, server.supervised);
+        // An operations log that is a pipe opens only when it has a reader.
+        let binding = redistinto_coordinator::Server::bind_with(settings.clone());
+        let Some(coordinator) = shutdown.run_until_cancelled(binding).await.transpose()? else {
+            return Ok(());
         };
-        output.show(&listening, |listening| listening.describe(tls))?;
+        let reloader = coordinator.reloader();
+        hangups.reload_with(move || {
+            reloader.reopen_log();
+            Ok(reloader.reload(&options.settings()?)?)
+        });
+        output.show(
+            &Listening::new(&coordinator, &settings),
+            Listening::describe,
+        )?;
         Ok(coordinator.serve(shutdown).await?)
     })
 }
 
-pub fn instance(server: Server<InstanceOptions>) -> Result<(), Failure> {
-    let config = server.options.config()?;
+pub fn instance(server: Server<InstanceOptions>, warnings: Vec<String>) -> Result<(), Failure> {
+    let (dial, config) = (server.options.dial.clone(), server.options.config()?);
     process::as_server(1, &server.logging, async {
-        let shutdown = process::shutdown(server.supervised)?;
+        let (hangups, shutdown) = (Hangups::listen()?, signals::shutdown(server.supervised)?);
+        log(&warnings, server.supervised);
+        let (reloaded, target) = watch::channel(config.coordinator.clone());
+        hangups.reload_with(move || dial.target().map(|target| _ = reloaded.send(target)));
         // Under `up`, all instances share one standard error.
         let span = tracing::error_span!("instance", name = config.name);
-        Ok(redistinto_instance::run(config, shutdown)
-            .instrument(span)
-            .await?)
+        let running = redistinto_instance::run_reloading(config, target, shutdown);
+        Ok(running.instrument(span).await?)
     })
+}
+
+/// `up` has given its children's warnings already.
+fn log(warnings: &[String], supervised: bool) {
+    for warning in warnings.iter().filter(|_| !supervised) {
+        warn!("{warning}");
+    }
 }

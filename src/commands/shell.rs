@@ -69,7 +69,9 @@ pub async fn shell(cluster: Cluster, output: Output) -> Result<(), Failure> {
     {
         number += 1;
         let outcome = match line {
-            Ok(line) if input.is_interactive() => shell.interruptible(&line, number).await,
+            Ok(line) if input.is_interactive() => {
+                shell.interruptible(&line, number, &mut input).await
+            }
             Ok(line) => shell.line(&line, number).await,
             Err(failure) => Err(failure),
         };
@@ -86,10 +88,15 @@ pub async fn shell(cluster: Cluster, output: Output) -> Result<(), Failure> {
 }
 
 impl Shell {
-    async fn interruptible(&mut self, line: &str, number: u64) -> Result<(), Failure> {
+    async fn interruptible(
+        &mut self,
+        line: &str,
+        number: u64,
+        input: &mut Input,
+    ) -> Result<(), Failure> {
         tokio::select! {
             outcome = self.line(line, number) => return outcome,
-            _ = tokio::signal::ctrl_c() => {}
+            _ = tokio::signal::ctrl_c() => input.discard(),
         }
         let message = match self.prompt.take_if(|prompt| !prompt.is_open()) {
             Some(_) => "interrupted; this shell's locks are released",

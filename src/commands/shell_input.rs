@@ -24,10 +24,11 @@ const MAX_REMEMBERED_KEYS: usize = 10_000;
 /// A line, or why that one line cannot be used.
 pub type Line = Result<String, Failure>;
 
-pub enum Input {
-    Terminal(Box<Editor<Words, DefaultHistory>>),
-    /// The lines that have been read and not yet taken.
-    Pipe(VecDeque<String>),
+pub struct Input {
+    /// A pipe has none.
+    editor: Option<Editor<Words, DefaultHistory>>,
+    /// The lines that have been read and not yet taken. A paste brings many at once.
+    lines: VecDeque<String>,
 }
 
 /// Completes keywords and commands, and after them the keys that have been typed before.
@@ -40,7 +41,8 @@ pub struct Words {
 impl Input {
     pub fn open(commands: Vec<String>) -> Result<Self, Failure> {
         if !io::stdin().is_terminal() {
-            return Ok(Self::Pipe(utf16_lines()?));
+            let (editor, lines) = (None, utf16_lines()?);
+            return Ok(Self { editor, lines });
         }
         let config = Config::builder()
             .auto_add_history(true)
@@ -53,26 +55,39 @@ impl Input {
             let _ = editor.load_history(&path);
         }
         output::note("Type GET, SET or STORE statements, `help`, or `exit`.");
-        Ok(Self::Terminal(editor.into()))
+        Ok(Self {
+            editor: Some(editor),
+            lines: VecDeque::new(),
+        })
     }
 
     pub fn is_interactive(&self) -> bool {
-        matches!(self, Self::Terminal(_))
+        self.editor.is_some()
+    }
+
+    /// Drops the rest of a paste.
+    pub fn discard(&mut self) {
+        self.lines.clear();
     }
 
     pub fn next_line(&mut self) -> Result<Option<Line>, Failure> {
-        match self {
-            Self::Terminal(editor) => Ok(typed_line(editor)?.map(Ok)),
-            Self::Pipe(lines) => match lines.pop_front() {
-                Some(line) => Ok(Some(Ok(line))),
-                None => piped_line(lines).map_err(unusable),
-            },
+        loop {
+            match (self.lines.pop_front(), &mut self.editor) {
+                (Some(line), _) => return Ok(Some(Ok(line))),
+                (None, None) => return piped_line(&mut self.lines).map_err(unusable),
+                (None, Some(editor)) => match typed_lines(editor)? {
+                    Some(lines) => self.lines = lines,
+                    None => return Ok(None),
+                },
+            }
         }
     }
 }
 
-fn typed_line(editor: &mut Editor<Words, DefaultHistory>) -> Result<Option<String>, Failure> {
-    let line = match editor.readline("redistinto> ") {
+fn typed_lines(
+    editor: &mut Editor<Words, DefaultHistory>,
+) -> Result<Option<VecDeque<String>>, Failure> {
+    let text = match editor.readline("redistinto> ") {
         Ok(line) => line,
         Err(ReadlineError::Interrupted) => String::new(),
         Err(ReadlineError::Eof) => return Ok(None),
@@ -82,9 +97,9 @@ fn typed_line(editor: &mut Editor<Words, DefaultHistory>) -> Result<Option<Strin
         let _ = editor.append_history(&path);
     }
     if let Some(words) = editor.helper_mut() {
-        words.remember(&line);
+        text.lines().for_each(|line| words.remember(line));
     }
-    Ok(Some(line))
+    Ok(Some(text.lines().map(Into::into).collect()))
 }
 
 /// Reads no further than one line, since whoever writes the pipe may wait for each answer.

@@ -3,7 +3,8 @@
 use std::{
     ffi::OsString,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    time::Duration,
+    path::PathBuf,
+    time::{Duration, Instant},
 };
 
 use clap::ArgMatches;
@@ -16,13 +17,15 @@ use serde::Serialize;
 use super::{
     admin,
     children::{Child, flag, inherited},
-    process::StopSignals,
+    process::cannot_start,
     run,
     servers::Listening,
+    signals::{self, StopSignals},
 };
 use crate::{
-    cli::{CoordinatorOptions, Logging, StoreOptions, Up, is_on},
+    cli::{self, CoordinatorOptions, Logging, StoreOptions, Up, is_on},
     failure::Failure,
+    outlet,
     output::{self, Output},
     view::{self, transcript::Summary, words::count},
 };
@@ -32,7 +35,16 @@ const HTTP_ADDRESS: &str = "127.0.0.1:7381";
 const POLL: Duration = Duration::from_millis(20);
 const TIME_TO_LEAD: Duration = Duration::from_secs(5);
 const TIME_TO_BE_ELECTED: Duration = Duration::from_secs(30);
+const TIME_TO_JOIN: Duration = Duration::from_secs(30);
 const MAP_LIMIT: u32 = 1000;
+
+/// The options that name a file with a secret.
+const SECRET_FILES: [&str; 4] = [
+    "client-token-file",
+    "operator-token-file",
+    "instance-token-file",
+    "etcd-password-file",
+];
 
 /// What to start.
 struct Plan<'a> {
@@ -69,8 +81,18 @@ struct Ran {
     map: v1::ClusterMap,
 }
 
-pub async fn up(mut up: Up, matches: &ArgMatches, output: Output) -> Result<(), Failure> {
+pub async fn up(
+    mut up: Up,
+    matches: &ArgMatches,
+    warnings: Vec<String>,
+    output: Output,
+) -> Result<(), Failure> {
+    // What scripts print is a result, of which nothing may be dropped.
+    if up.run.is_empty() {
+        outlet::open().map_err(cannot_start)?;
+    }
     let config = up.coordinator.settings()?;
+    (warnings.into_iter().chain(cli::unused_token(&config))).for_each(output::warn);
     let scripts = run::load(&up.run)?;
     // A certificate that signs itself needs no other authority.
     up.trust.tls_ca = up.trust.tls_ca.or(config.access.tls_cert.clone());
@@ -81,10 +103,17 @@ pub async fn up(mut up: Up, matches: &ArgMatches, output: Output) -> Result<(), 
     };
 
     let mut signals = StopSignals::listen()?;
+    let terminal_closed = signals::terminal_closed()?;
     let mut servers = Servers::default();
+    let asked_to_stop = async {
+        tokio::select! {
+            () = signals.next() => {}
+            () = terminal_closed => {}
+        }
+    };
     let outcome = tokio::select! {
         outcome = operate(&plan, &mut servers, scripts, output) => outcome,
-        () = signals.next() => match plan.up.run.is_empty() {
+        () = asked_to_stop => match plan.up.run.is_empty() {
             true => Ok(()),
             false => Err(Code::Killed.error("stopped before the scripts ended").into()),
         },
@@ -161,25 +190,54 @@ impl Plan<'_> {
             flag("http-listen", HTTP_ADDRESS),
         ];
         own.extend(inherited::<CoordinatorOptions>(self.matches));
-        // A token file may be a pipe, which cannot be read a second time.
-        own.retain(|flag| !names_a_token_file(flag));
+        own.retain(|flag| !names_a_secret_file(flag));
+        let files = SECRET_FILES.iter();
+        own.extend(files.filter_map(|option| Some(flag(option, self.reloadable(option)?))));
         let access = &self.config.access;
-        let tokens = exposed([
+        let mut tokens = exposed([
             ("REDISTINTO_CLIENT_TOKEN", &access.client_token),
             ("REDISTINTO_OPERATOR_TOKEN", &access.operator_token),
             ("REDISTINTO_INSTANCE_TOKEN", &access.instance_token),
         ]);
+        let password = &self.config.etcd_credentials.password;
+        tokens.extend(
+            password
+                .iter()
+                .map(|it| ("REDISTINTO_ETCD_PASSWORD", it.expose())),
+        );
         Child::start("coordinator", self.arguments("coordinator", own), &tokens)
     }
 
-    fn start_instance(&self, index: usize, coordinator: SocketAddr) -> Result<Child, Failure> {
+    /// The file of a secret, if a child can read it too. One from a pipe goes only in its variable.
+    fn reloadable(&self, option: &str) -> Option<&PathBuf> {
+        let file = self.matches.get_one::<PathBuf>(&option.replace('-', "_"));
+        file.filter(|file| cli::can_be_read_again(file))
+    }
+
+    /// The ways to reach the coordinator. Its certificate may name this machine as `localhost`.
+    fn targets(&self, address: SocketAddr) -> Result<Vec<Target>, Failure> {
+        let target = Target {
+            token: self.config.access.operator_token.clone(),
+            tls: self.up.trust.tls()?,
+            ..Target::new(&address.to_string())
+        };
+        let mut targets = vec![target.clone()];
+        if let Some(mut tls) = target.tls.clone().filter(|tls| tls.server_name.is_none()) {
+            tls.server_name = Some("localhost".into());
+            let tls = Some(tls);
+            targets.push(Target { tls, ..target });
+        }
+        Ok(targets)
+    }
+
+    fn start_instance(&self, index: usize, coordinator: &Target) -> Result<Child, Failure> {
         let (up, number) = (&self.up, index + 1);
         let name = format!("instance-{number}");
         let mut own = inherited::<StoreOptions>(self.matches);
         own.extend([
             flag("name", &name),
             flag("mount", self.config.data_dir.join(&name)),
-            flag("coordinator", coordinator.to_string()),
+            flag("coordinator", coordinator.addresses.join(",")),
             flag(
                 "replacement",
                 up.replacement[index % up.replacement.len()].to_string(),
@@ -187,12 +245,9 @@ impl Plan<'_> {
         ]);
         own.extend(self.region(number).map(|name| flag("shared-memory", name)));
         own.extend(up.trust.tls_ca.iter().map(|path| flag("tls-ca", path)));
-        own.extend(
-            up.trust
-                .tls_server_name
-                .iter()
-                .map(|name| flag("tls-server-name", name)),
-        );
+        let server_name = (coordinator.tls.as_ref()).and_then(|tls| tls.server_name.as_ref());
+        own.extend(server_name.map(|name| flag("tls-server-name", name)));
+        own.extend((self.reloadable("instance-token-file")).map(|file| flag("token-file", file)));
         let tokens = exposed([("REDISTINTO_TOKEN", &self.config.access.instance_token)]);
         Child::start(&name, self.arguments("instance", own), &tokens)
     }
@@ -213,7 +268,7 @@ impl Plan<'_> {
             count(config.entries, "entry"),
             count(config.entry_size, "byte"),
             config.data_dir.display(),
-            ready.listening.describe(config.access.tls_cert.is_some()),
+            ready.listening.describe(),
         );
         let regions = (1..=self.up.instances.into()).filter_map(|number| self.region(number));
         let regions = Vec::from_iter(regions).join(", ");
@@ -231,10 +286,10 @@ impl Plan<'_> {
     }
 }
 
-fn names_a_token_file(flag: &OsString) -> bool {
+fn names_a_secret_file(flag: &OsString) -> bool {
     let flag = flag.to_string_lossy();
     flag.split_once('=')
-        .is_some_and(|(name, _)| name.ends_with("-token-file"))
+        .is_some_and(|(name, _)| SECRET_FILES.contains(&name.trim_start_matches("--")))
 }
 
 fn exposed<'a, const N: usize>(
@@ -252,33 +307,31 @@ impl Servers {
 
     /// Starts them all, and returns once every instance serves.
     async fn start(&mut self, plan: &Plan<'_>) -> Result<(Client, Listening), Failure> {
-        let tls = plan.up.trust.tls()?;
         let listening = self
             .coordinator
             .insert(plan.start_coordinator()?)
             .listening()
             .await?;
-        let address = reachable(listening.grpc);
+        let targets = plan.targets(reachable(listening.grpc))?;
+        let patience = match plan.config.etcd.is_empty() {
+            true => TIME_TO_LEAD,
+            false => TIME_TO_BE_ELECTED,
+        };
+        let (client, target) = self.unless_one_dies(connect(&targets, patience)).await?;
         for index in 0..plan.up.instances.into() {
-            self.instances.push(plan.start_instance(index, address)?);
+            self.instances.push(plan.start_instance(index, target)?);
         }
-        let target = Target {
-            token: plan.config.access.operator_token.clone(),
-            tls,
-            ..Target::new(&address.to_string())
-        };
-        let names: Vec<_> = self
-            .instances
-            .iter()
-            .map(|child| child.name.clone())
-            .collect();
-        let patience = if plan.config.etcd.is_empty() {
-            TIME_TO_LEAD
-        } else {
-            TIME_TO_BE_ELECTED
-        };
+        let names = Vec::from_iter(self.instances.iter().map(|child| child.name.clone()));
+        self.unless_one_dies(all_up(&client, &names)).await?;
+        Ok((client, listening))
+    }
+
+    async fn unless_one_dies<T>(
+        &mut self,
+        work: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
         tokio::select! {
-            client = all_up(target, &names, patience) => Ok((client?, listening)),
+            outcome = work => outcome,
             (failure, _) = self.first_death() => Err(failure),
         }
     }
@@ -320,21 +373,45 @@ impl Servers {
     }
 }
 
-/// Only the coordinator has a deadline: an instance takes as long as its files take to load.
-async fn all_up(target: Target, names: &[String], patience: Duration) -> Result<Client, Failure> {
-    let deadline = tokio::time::Instant::now() + patience;
-    let client = loop {
-        match Client::connect_with(target.clone(), Options::default()).await {
-            Err(error) if error.code == Code::Unreachable && deadline.elapsed().is_zero() => {}
-            outcome => break outcome?,
+/// A client, and the first of the targets that works.
+async fn connect(targets: &[Target], patience: Duration) -> Result<(Client, &Target), Failure> {
+    let start = Instant::now();
+    loop {
+        let mut first_error = None;
+        for target in targets {
+            match Client::connect_with(target.clone(), Options::default()).await {
+                Ok(client) => return Ok((client, target)),
+                Err(error) => _ = first_error.get_or_insert(error),
+            }
         }
-        tokio::time::sleep(POLL).await;
-    };
+        match first_error {
+            Some(error) if error.code != Code::Unreachable || start.elapsed() > patience => {
+                return Err(error.into());
+            }
+            _ => tokio::time::sleep(POLL).await,
+        }
+    }
+}
+
+/// An instance has a deadline for joining, and then takes as long as its files take to load.
+async fn all_up(client: &Client, names: &[String]) -> Result<(), Failure> {
+    let start = Instant::now();
     loop {
         let listed = client.admin().instances().await?.instances;
-        let is_up = |name: &String| listed.iter().any(|i| i.name == *name && i.is_up());
-        if names.iter().all(is_up) {
-            return Ok(client);
+        let find = |name: &String| listed.iter().find(|instance| instance.name == *name);
+        if names
+            .iter()
+            .all(|name| find(name).is_some_and(v1::Instance::is_up))
+        {
+            return Ok(());
+        }
+        let is_absent = |name: &&String| find(name).is_none_or(|it| it.address.is_none());
+        if let Some(name) = names.iter().find(is_absent)
+            && start.elapsed() > TIME_TO_JOIN
+        {
+            let message =
+                format!("{name} has not joined within {TIME_TO_JOIN:?}; see its log above");
+            return Err(Code::Unreachable.error(message).into());
         }
         tokio::time::sleep(POLL).await;
     }

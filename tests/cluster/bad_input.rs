@@ -78,9 +78,9 @@ fn impossible_options_are_usage_errors() {
         ("coordinator --capacity 1", "--capacity"),
         ("coordinator --alpha 101", "--alpha"),
         ("coordinator --scheduler lifo", "sjf-preemptive"),
-        ("coordinator --listen 7380", "host:port"),
+        ("coordinator --listen :73800", "host:port"),
         ("instance --name a", "--mount"),
-        ("get k --coordinator nowhere", "host:port"),
+        ("get k --coordinator no:where", "host:port"),
         ("get k --token-file absent", "does not exist"),
         ("admin", "Usage"),
     ] {

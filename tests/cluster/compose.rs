@@ -9,6 +9,7 @@ use std::{
 use crate::harness::{Finished, Sandbox, missing, require, wait_until};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_redistinto");
+const PREBUILT: &str = "target/release/redistinto";
 /// What the Dockerfile and the health checks expect of a base.
 const TOOLS: [&str; 5] = [
     "/bin/sh",
@@ -31,6 +32,7 @@ const SERVICES: [&str; 6] = [
 struct Project {
     name: String,
     tool: String,
+    variables: Vec<(&'static str, &'static str)>,
     sandbox: Sandbox,
 }
 
@@ -54,6 +56,7 @@ impl Project {
         let project = Self {
             name: format!("redistinto-test-{name}-{}", std::process::id()),
             tool: format!("{tool} {flags}"),
+            variables: Vec::new(),
             sandbox: Sandbox::new(),
         };
         project.make_base();
@@ -69,8 +72,10 @@ impl Project {
             .sandbox
             .write("docker-compose.override.yml", overrides);
         // With nothing in the context that changes, the services share one build.
-        project.sandbox.write(".dockerignore", "*\n!prebuilt\n");
-        fs::copy(BINARY, project.sandbox.path("prebuilt")).unwrap();
+        let ignored = format!("*\n{}", include_str!("../../.dockerignore"));
+        project.sandbox.write(".dockerignore", ignored);
+        project.sandbox.write(PREBUILT, "");
+        fs::copy(BINARY, project.sandbox.path(PREBUILT)).unwrap();
         Some(project)
     }
 
@@ -103,12 +108,13 @@ impl Project {
             ("BUILD_IMAGE", &*base),
             ("RUNTIME_IMAGE", &base),
             ("ETCD_IMAGE", &base),
-            ("PREBUILT", "prebuilt"),
+            ("PREBUILT", PREBUILT),
         ]);
         for port in ["GRPC_PORT", "RESP_PORT", "HTTP_PORT"] {
             command.env(port, "").env(format!("STANDBY_{port}"), "");
         }
         command.envs([("ENTRIES", "16"), ("ENTRY_SIZE", "10")]);
+        command.envs(self.variables.clone());
         self.sandbox.start(&mut command).finish()
     }
 
@@ -219,7 +225,7 @@ impl Drop for Project {
 
 #[test]
 fn the_compose_cluster_runs_a_script_compacts_and_keeps_its_data() {
-    let Some(project) = Project::create("alone", "") else {
+    let Some(mut project) = Project::create("alone", "") else {
         return;
     };
     let sandbox = &project.sandbox;
@@ -249,10 +255,17 @@ fn the_compose_cluster_runs_a_script_compacts_and_keeps_its_data() {
 
     sandbox.run(&format!("set last-order flan {at}")).ok();
     project.compose("down").ok();
+
+    project.variables = vec![
+        ("REDISTINTO_CLIENT_TOKEN", "for-clients"),
+        ("REDISTINTO_OPERATOR_TOKEN", "for-operators"),
+        ("REDISTINTO_INSTANCE_TOKEN", "for-instances"),
+    ];
+    let (get, sandbox) = (format!("get last-order {}", project.up()), &project.sandbox);
+    sandbox.run(&get).failed(1, &["unauthorized"]);
+    sandbox.write("token", "for-clients");
     assert_eq!(
-        sandbox
-            .run(&format!("get last-order {}", project.up()))
-            .ok(),
+        sandbox.run(&format!("{get} --token-file token")).ok(),
         "flan"
     );
 }

@@ -14,7 +14,10 @@ use redistinto_proto::{
     link::v2::{FromInstance, from_instance::Kind},
     uptime,
 };
-use tokio::time::{Interval, MissedTickBehavior};
+use tokio::{
+    sync::watch,
+    time::{Interval, MissedTickBehavior},
+};
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, info, warn};
 
@@ -50,7 +53,7 @@ enum Event {
 pub(crate) struct Runtime {
     engine: Engine,
     name: String,
-    coordinator: Target,
+    coordinator: watch::Receiver<Target>,
     shutdown: CancellationToken,
     disk: DiskThread,
     region: Option<Arc<Mutex<Region>>>,
@@ -60,7 +63,11 @@ pub(crate) struct Runtime {
 
 impl Runtime {
     /// Claims all that is local, so that a mistake shows before anything is dialled.
-    pub(crate) fn open(config: Config, shutdown: CancellationToken) -> Result<Self, Error> {
+    pub(crate) fn open(
+        config: Config,
+        coordinator: watch::Receiver<Target>,
+        shutdown: CancellationToken,
+    ) -> Result<Self, Error> {
         Engine::check(&config)?;
         let claim = |name| Region::claim(name, config.shared_memory_group.as_deref());
         let region = config.shared_memory.as_deref().map(claim).transpose()?;
@@ -71,7 +78,7 @@ impl Runtime {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         Ok(Self {
             name: config.name.clone(),
-            coordinator: config.coordinator.clone(),
+            coordinator,
             engine: Engine::new(config, mount.id(), random(), random()),
             disk: DiskThread::start(disk, mount, region.as_ref(), shutdown.clone())?,
             shutdown,
@@ -98,7 +105,8 @@ impl Runtime {
         let (mut backoff, mut last_failure) = (Duration::ZERO, None);
         loop {
             let started = uptime();
-            let (target, hello) = (self.coordinator.clone(), self.engine.hello(started));
+            let target = self.coordinator.borrow().clone();
+            let hello = self.engine.hello(started);
             let dialling = async {
                 tokio::time::sleep(backoff).await;
                 Link::dial(&target, hello).await
@@ -155,7 +163,7 @@ impl Runtime {
     async fn serve(&mut self, link: &mut Link) -> Result<(), Error> {
         self.engine.receive(link.welcome(), uptime())?;
         let terms = self.engine.terms().ok_or_else(out_of_turn)?;
-        let mut heartbeat = Heartbeat::start(&self.coordinator, &link.address, terms)?;
+        let mut heartbeat = Heartbeat::start(&self.coordinator.borrow(), &link.address, terms)?;
         heartbeat.set_stuck(self.engine.is_stuck());
         let mut now = uptime();
         loop {
