@@ -195,15 +195,19 @@ fn fencing_token(cluster: &Cluster) -> u64 {
 
 #[test]
 fn a_quota_that_fills_is_announced_and_its_remedy_works() {
-    let Some(etcd) = etcd(1, true, "--quota-backend-bytes 2000000") else {
+    let Some(etcd) = etcd(1, true, "--quota-backend-bytes 4000000") else {
         return;
     };
     let options = format!("--etcd-ca {}", etcd.certificate().display());
     let mut cluster = filled(&etcd, &options);
     let put = format!("put ballast {}", "x".repeat(100_000));
     assert!(!cluster.coordinator.stderr().contains("quota"));
-    (0..15).for_each(|_| _ = etcd.ctl(&put).ok());
-    (cluster.coordinator).wait_for_log("% of its quota of 2000000 bytes");
+    wait_until("three quarters of the quota", || {
+        etcd.ctl(&put).ok();
+        let status = etcd.ctl("endpoint status --write-out json").json();
+        status[0]["Status"]["dbSize"].as_u64() > Some(3_000_000)
+    });
+    (cluster.coordinator).wait_for_log("% of its quota of 4000000 bytes");
     wait_until("the quota to fill", || etcd.ctl(&put).code != Some(0));
     cluster.coordinator.wait_for_log("quota is full (NOSPACE)");
 

@@ -115,6 +115,7 @@ async fn hold(
 ) -> Ending {
     let id = arrival.id;
     let held = async {
+        arrival.until_started().await?;
         let acquired = arrival
             .until(|scripts| Some(scripts.acquire(id, key)))
             .await?;

@@ -6,7 +6,7 @@ use redistinto_proto::{Code, Error};
 
 use crate::{
     engine::{Ending, Kind, Scripts},
-    model::ScriptId,
+    model::{ScriptId, TICK},
     platform::timeout,
     runtime::cluster::{Cluster, stopped},
 };
@@ -45,6 +45,15 @@ impl Arrival {
             work.as_mut().poll(cx).map(Ok)
         })
         .await
+    }
+
+    /// Waits while the coordinator waits for its instances, which may yet tell of a later epoch. No
+    /// fencing token may be shown before that.
+    pub async fn until_started(&self) -> Result<(), Ending> {
+        while !self.cluster.turn().is_serving() {
+            self.unless_ended(self.cluster.platform.sleep(TICK)).await?;
+        }
+        Ok(())
     }
 
     /// Waits until `check` gives something. It is asked again at each change to the script.
