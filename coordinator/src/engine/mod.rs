@@ -17,6 +17,8 @@ mod placement;
 mod router;
 mod sessions;
 mod tasks;
+#[cfg(test)]
+mod tests;
 
 pub use self::{
     counters::{Counters, LATENCY_BOUNDS},

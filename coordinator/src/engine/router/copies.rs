@@ -107,6 +107,25 @@ impl Router {
         self.gates.note_change();
     }
 
+    /// A value has left an instance by itself. Tells whether it was its key's value.
+    pub(in crate::engine) fn lose(&mut self, member: MemberId, key: Fingerprint) -> bool {
+        self.gates.lose_copy(key, member);
+        let slot = (self.directory.get(key)).filter(|slot| slot.member() == member);
+        if slot.is_some() {
+            self.directory.remove(key);
+            (self.invalidation).changed(key, Some(member), &mut self.sessions);
+        }
+        let had_one = self.lose_copy(key, member) || slot.is_some();
+        // A record would delete what a write on its way leaves. None is needed then, since the
+        // member runs that write before its farewell, which removes the old file.
+        let is_being_written = slot.is_some_and(|slot| slot.is_being_written());
+        // It may stop before it removes the file, and its record covers only keys that it has.
+        if had_one && !is_being_written && self.membership[member].is_leaving() {
+            self.membership.note_outdated(member, key);
+        }
+        slot.is_some()
+    }
+
     /// Tells whether the member had a copy in a conflict.
     #[inline]
     pub(in crate::engine) fn lose_copy(&mut self, key: Fingerprint, member: MemberId) -> bool {

@@ -470,23 +470,6 @@ impl Router {
         }
     }
 
-    /// A value has left an instance by itself. Tells whether it was its key's value.
-    pub(in crate::engine) fn lose(&mut self, member: MemberId, key: Fingerprint) -> bool {
-        self.gates.lose_copy(key, member);
-        let was_here = (self.directory.get(key)).is_some_and(|slot| slot.member() == member);
-        if was_here {
-            self.directory.remove(key);
-            self.invalidation
-                .changed(key, Some(member), &mut self.sessions);
-        }
-        let was_a_copy = self.lose_copy(key, member);
-        // It may stop before it removes the file, and its record covers only keys that it has.
-        if (was_here || was_a_copy) && self.membership[member].is_leaving() {
-            self.membership.note_outdated(member, key);
-        }
-        was_here
-    }
-
     pub(in crate::engine) fn answer_now(&mut self, to: SessionId, answer: Answer, of: Subject) {
         let ticket = self.sessions.reserve(to, 1, 0);
         self.complete(ticket, answer, of);
