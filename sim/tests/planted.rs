@@ -3,7 +3,7 @@
 use std::{fs, path::Path, process::Command};
 
 /// How many seeds a fault may take to be caught.
-const PATIENCE: &str = "20000";
+const PATIENCE: &str = "3000";
 
 /// A name, a file, a text that occurs once in it, and what takes its place.
 #[rustfmt::skip]
@@ -65,7 +65,7 @@ fn every_fault_can_still_be_planted() {
     }
 }
 
-/// `PLANTED=text` plants only those whose name has that text.
+/// `PLANTED=text,text` plants only those whose name has one of those texts.
 #[test]
 #[ignore = "it builds the simulation anew for each fault"]
 fn every_planted_fault_is_caught() {
@@ -88,7 +88,8 @@ fn every_planted_fault_is_caught() {
         std::env::var("PLANTED").unwrap_or_default(),
         Vec::<&str>::new(),
     );
-    for [name, file, old, new] in PLANTED.iter().filter(|[name, ..]| name.contains(&wanted)) {
+    let is_wanted = |name: &str| wanted.split(',').any(|text| name.contains(text));
+    for [name, file, old, new] in PLANTED.iter().filter(|[name, ..]| is_wanted(name)) {
         let (file, mut cargo) = (copy.join(file), Command::new(env!("CARGO")));
         let source = fs::read_to_string(&file).unwrap();
         fs::write(&file, source.replace(old, new)).unwrap();
@@ -109,8 +110,18 @@ fn every_planted_fault_is_caught() {
             said.contains("seeds passed"),
             "{name} does not run: {errors}"
         );
-        println!("{name}: {}", said.lines().next().unwrap());
-        missed.extend(output.status.success().then_some(name));
+        let first = said.lines().next().unwrap();
+        println!("{name}: {first}");
+        match first
+            .strip_prefix("seed ")
+            .and_then(|it| it.split_once(':'))
+        {
+            Some((seed, _)) => {
+                let unedited = redistinto_sim::run(seed.parse().unwrap());
+                unedited.expect("the seed fails without the edit too");
+            }
+            None => missed.push(name),
+        }
     }
     assert!(missed.is_empty(), "not caught: {missed:?}");
 }
