@@ -9,9 +9,8 @@ use super::{
     identity,
     names::{Names, PRIVATE_FOLDER, as_path},
     paths::Paths,
-    recovery::OpenShelf,
     room::Room,
-    set_aside,
+    set_aside::{self, OpenShelf},
 };
 use crate::disk::{Access, Disk, File, Kind, failed, show};
 

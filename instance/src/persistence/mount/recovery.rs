@@ -13,19 +13,12 @@ use super::{
     folder::Mount,
     names::{self, Named, PRIVATE_FOLDER, as_path},
     paths::Paths,
-    set_aside::shelves,
+    set_aside::{OpenShelf, shelves},
 };
-use crate::disk::{Listing, failed, show};
+use crate::disk::{failed, show};
 
 const PAGE_VALUES: usize = 2048;
 const PAGE_BYTES: usize = 4 << 20;
-
-/// The folder that is being read. Listing it for each page would take too long.
-pub(super) struct OpenShelf {
-    number: u64,
-    names: Listing,
-    notes: Notes,
-}
 
 fn folder(paths: &Paths, kind: &str, shelf: u64) -> PathBuf {
     paths.private.join(kind).join(shelf.to_string())

@@ -5,16 +5,24 @@ use std::path::{Path, PathBuf};
 use redistinto_proto::Error;
 
 use super::{
+    attributes::Notes,
     names::{PRIVATE_FOLDER, as_path, is_hashed},
     paths::Paths,
 };
-use crate::disk::{Kind, failed, show};
+use crate::disk::{Kind, Listing, failed, show};
 
 /// A numbered folder under `.redistinto/set-aside/`, made when the first file needs it. Each
 /// occasion has its own, so nothing that was set aside is ever overwritten.
 #[derive(Default)]
 pub(super) struct Shelf {
     folder: Option<PathBuf>,
+}
+
+/// The folder that is being read. Listing it for each page would take too long.
+pub(super) struct OpenShelf {
+    pub number: u64,
+    pub names: Listing,
+    pub notes: Notes,
 }
 
 /// The numbers of the folders that there are, in order.
