@@ -86,8 +86,7 @@ impl<'a> Layers<'a> {
     fn load(command: &'a Command, typed: &'a ArgMatches) -> Result<Self, Failure> {
         let path = typed.get_one::<PathBuf>("config").cloned();
         let path = path.or_else(|| variable("config").map(|path| units::path(path.into())));
-        let mut options = BTreeSet::new();
-        collect_options(&definitions(), &mut options);
+        let mut options = option_names();
         options.remove("config");
         let file = path
             .as_ref()
@@ -185,6 +184,13 @@ fn adjusted(command: Command, adjust: &impl Fn(Arg) -> Arg) -> Command {
         .mut_subcommands(|command| adjusted(command, adjust))
 }
 
+/// The names of all commands' options that a variable can set.
+pub fn option_names() -> BTreeSet<String> {
+    let mut names = BTreeSet::new();
+    collect_options(&Cli::command(), &mut names);
+    names
+}
+
 fn collect_options(command: &Command, names: &mut BTreeSet<String>) {
     names.extend(command.get_arguments().filter_map(name).map(Into::into));
     for command in command.get_subcommands() {
@@ -208,8 +214,7 @@ fn innermost<'a>(command: &'a Command, matches: &'a ArgMatches) -> (&'a Command,
 
 /// Lets a flag be written in any case, and with `_` for `-`.
 fn respelled(arguments: &[OsString]) -> Vec<OsString> {
-    let (mut known, mut arguments) = (BTreeSet::new(), arguments.to_vec());
-    collect_options(&Cli::command(), &mut known);
+    let (known, mut arguments) = (option_names(), arguments.to_vec());
     for argument in arguments.iter_mut().take_while(|it| *it != "--") {
         let Some(flag) = argument.to_str().and_then(|it| it.strip_prefix("--")) else {
             continue;
@@ -258,7 +263,7 @@ fn with(arguments: &[OsString], flags: &[OsString]) -> Vec<OsString> {
     [options, flags, rest].concat()
 }
 
-fn variable_name(option: &str) -> String {
+pub fn variable_name(option: &str) -> String {
     VARIABLE_PREFIX.to_owned() + &option.to_uppercase().replace('-', "_")
 }
 

@@ -8,8 +8,9 @@ use std::{
 
 use clap::ArgMatches;
 use redistinto_coordinator::Settings;
+use strsim::damerau_levenshtein;
 
-use super::layers::VARIABLE_PREFIX;
+use super::layers::{VARIABLE_PREFIX, option_names, variable_name};
 
 /// A warning for each such option of a command.
 pub fn ambiguities(matches: &ArgMatches) -> Vec<String> {
@@ -27,7 +28,23 @@ pub fn ambiguities(matches: &ArgMatches) -> Vec<String> {
         let option = id.replace('_', "-");
         warnings.extend(doubt.map(|doubt| format!("--{option} {typed} {doubt}")));
     }
+    let variables = env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    warnings.extend(variables.filter_map(|name| misspelled(&name)));
     warnings
+}
+
+/// Only a near miss counts, since other programs set variables with this prefix too.
+fn misspelled(variable: &str) -> Option<String> {
+    let typed = variable.to_uppercase();
+    let slips = typed
+        .strip_prefix(VARIABLE_PREFIX)?
+        .len()
+        .div_ceil(8)
+        .min(2);
+    let known = option_names().into_iter().map(|name| variable_name(&name));
+    let (distance, meant) = (known.map(|name| (damerau_levenshtein(&typed, &name), name))).min()?;
+    (distance <= slips && meant != variable)
+        .then(|| format!("{variable} is ignored, since no option has that name; write {meant}"))
 }
 
 fn fraction(typed: &str) -> Option<String> {
@@ -42,9 +59,9 @@ fn list(typed: &str) -> Option<String> {
         "has brackets, which count as part of the first and last names"
     } else if typed
         .split(',')
-        .any(|item| item.trim().contains([' ', ';']))
+        .any(|item| item.trim().contains([' ', ';', '"', '\'']))
     {
-        "has a space or a semicolon, which counts as part of a name"
+        "has a space, a semicolon or a quote, which counts as part of a name"
     } else {
         return None;
     };

@@ -60,6 +60,20 @@ fn an_ambiguous_value_keeps_its_meaning_and_gets_one_warning() {
 }
 
 #[test]
+fn a_misspelled_variable_is_pointed_out() {
+    let sandbox = Sandbox::new();
+    sandbox.write("empty.esi", "");
+    let mut command = sandbox.command(UP);
+    let variables = ["ENTIRES", "DATADIR", "alpha", "ENTRY_SIZE", "PORT"];
+    command.envs(variables.map(|name| (format!("REDISTINTO_{name}"), "5")));
+    let warnings = sandbox.start(&mut command).finish().exited(0).stderr;
+    assert_eq!(warnings.matches("is ignored").count(), 3, "{warnings}");
+    for meant in ["ENTRIES", "DATA_DIR", "ALPHA"] {
+        assert!(warnings.contains(&format!("write REDISTINTO_{meant}")));
+    }
+}
+
+#[test]
 fn a_tilde_is_the_home_folder_unless_a_folder_of_that_name_has_the_data() {
     let sandbox = Sandbox::new();
     sandbox.write("settings.toml", "data-dir = '~/rd'");
