@@ -56,6 +56,13 @@ impl Router {
             .may_replace(id, usage.free_entries, usage.replacements)
     }
 
+    /// Whether a member has too much to answer, or is leaving and has yet to say what it has.
+    pub(super) fn is_busy(&self, id: MemberId) -> bool {
+        let outstanding = self.links.outstanding(id);
+        self.links.is_backed_up(id)
+            || !self.membership[id].is_up() && outstanding.writes + outstanding.flushes > 0
+    }
+
     /// Takes a member out of service. It still answers what it was asked.
     pub(in crate::engine) fn withdraw(&mut self, id: MemberId) {
         self.membership.set_state(id, State::Leaving);

@@ -135,13 +135,6 @@ impl Router {
         };
         busy(member).or((writes && self.gates.is_held(member, session)).then_some(Wait::Change))
     }
-
-    /// Whether a member has too much to answer, or is leaving and has yet to say what it has.
-    fn is_busy(&self, id: MemberId) -> bool {
-        let outstanding = self.links.outstanding(id);
-        self.links.is_backed_up(id)
-            || !self.membership[id].is_up() && outstanding.writes + outstanding.flushes > 0
-    }
 }
 
 /// Routing: which instance is asked, if any.
