@@ -144,6 +144,22 @@ fn small_input_that_would_take_much_memory_is_refused() {
 }
 
 #[test]
+fn a_listing_is_refused_by_how_many_keys_match() {
+    let Some(tight) = Tight::start(3) else { return };
+    let mut client = tight.resp();
+    for page in 0..100 {
+        let pairs = (0..4000).flat_map(|n| [format!("k{page:02}:{n:020}"), "v".into()]);
+        let words = Vec::from_iter(["MSET".into()].into_iter().chain(pairs));
+        let words = Vec::from_iter(words.iter().map(String::as_str));
+        assert_eq!(client.call(&words).unwrap().to_string(), "+OK");
+    }
+    for listing in ["KEYS *", "KEYS k*"] {
+        assert!(client.run(listing).contains(OPTION), "{listing}");
+    }
+    assert_eq!(client.run("KEYS k07:*").matches("k07:").count(), 4000);
+}
+
+#[test]
 fn operations_count_after_their_clients_have_gone() {
     let Some(mut tight) = Tight::start(6) else {
         return;

@@ -19,5 +19,6 @@ pub use record::{Answer, Effect, Page, Record, Records, Value, put_value};
 #[doc(hidden)]
 pub use {
     instruction::{Instruction, Instructions, Time},
+    record::PageBound,
     traits::{IfMissing, Scope, Size, Traits},
 };

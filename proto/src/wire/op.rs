@@ -63,7 +63,7 @@ pub enum Action<'a> {
     Stamp,
     /// A page of the keys that match a glob as Redis has them, all if absent: `Keys`. It looks at
     /// about `count` keys; cursors are below 2^44, and 0 is both start and end. `busy` if the page
-    /// would pass 64 MiB.
+    /// would pass 64 MiB, or a bound that is given in place of the operation's key.
     Scan {
         /// Where to go on.
         cursor: u64,

@@ -8,7 +8,7 @@
 
 use redistinto_proto::{
     Error,
-    wire::{Action, Answer, Instruction, Op},
+    wire::{Action, Answer, Instruction, Op, PageBound},
 };
 
 use super::Router;
@@ -17,11 +17,11 @@ use crate::{
         links::Purpose,
         membership::{Member, Subject, TOPOLOGY_BITS},
     },
-    model::{MemberId, SessionId},
+    model::{MemberId, SMALL, SessionId},
 };
 
-/// What a listed key is taken to cost, for the budget.
-const LISTED_KEY_SIZE: u64 = 64;
+/// A listing of all keys is refused at once unless it would fit with keys of this length.
+const USUAL_KEY_LENGTH: u64 = 20;
 
 /// A place in a scan of the cluster. It has 53 bits, which clients that read it as a float keep.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,8 +92,11 @@ impl Router {
             .sessions
             .reserve(session, members.len() as u32 + 1, owed);
         self.complete(ticket, base, subject);
+        let keys = self.sizes().0.max(1) as f64;
         for member in members {
-            let op = Instruction::Op(Op::new(b"", action));
+            let bound = self.page_bound(self.directory.keys_on(member) as f64 / keys);
+            let is_listing = matches!(action, Action::Scan { .. });
+            let op = Instruction::Op(Op::new(if is_listing { &bound } else { &[] }, action));
             self.links.send(member, &op, purpose, Some(ticket));
         }
     }
@@ -150,8 +153,9 @@ impl Router {
         let keys = count.min(self.membership[member].usage().keys);
         let owed = self.listing_size(session, keys, pattern)?;
         let ticket = self.sessions.reserve(session, 1, owed);
+        let bound = self.page_bound(1.0);
         let scan = Instruction::Op(Op::new(
-            b"",
+            &bound,
             Action::Scan {
                 cursor,
                 count,
@@ -211,14 +215,20 @@ impl Router {
         keys: u64,
         pattern: Option<&[u8]>,
     ) -> Result<usize, Error> {
-        let size = (keys * LISTED_KEY_SIZE) as usize;
-        if pattern.is_none() && !self.allowance.fits(size, size) {
+        let size = |key_length| (keys * (PageBound::PER_KEY + key_length)) as usize;
+        let usual = size(USUAL_KEY_LENGTH);
+        if pattern.is_none() && !self.allowance.fits(usual, usual) {
             return Err(self.refuse_for_memory());
         }
-        let size = size
+        let size = size(self.config.max_key_length as u64)
             .min(self.config.request_size() / 2)
             .min(self.allowance.limit);
         self.check_reply(session, size).map(|()| size)
+    }
+
+    /// Keeps an instance's page to this `share` of the budget, since it is in memory once it is here.
+    fn page_bound(&self, share: f64) -> [u8; 8] {
+        PageBound((self.allowance.limit as f64 * share) as u64 + SMALL as u64).to_key()
     }
 
     /// Whether a flush must wait, because the directory is still sweeping up after many others.

@@ -5,7 +5,7 @@ use prost::Message;
 use redistinto_proto::{
     Code, Error,
     v1::{InstanceMap, MapRequest, PlacedValue},
-    wire::{Answer, Page},
+    wire::{Answer, Page, PageBound},
 };
 use redistinto_store::{Cursor, Entry, Store, Timestamp, glob};
 
@@ -24,9 +24,11 @@ pub(super) fn scan(
     cursor: u64,
     count: u64,
     pattern: Option<&[u8]>,
+    bound: &[u8],
     now: Timestamp,
 ) -> Result<Answer, Error> {
     let mut cursor = Cursor(cursor.try_into().unwrap_or(u32::MAX));
+    let PageBound(bound) = PageBound::from_key(bound);
     let (mut bytes, mut lengths, mut sizes) = (Vec::new(), Vec::new(), Vec::new());
     for _ in 0..count.max(1) {
         let Some(slot) = store.next_value(&mut cursor) else {
@@ -46,6 +48,11 @@ pub(super) fn scan(
             return Err(
                 Code::Busy.error("the keys take more than 64 MiB; use SCAN with a smaller COUNT")
             );
+        } else if bytes.len() as u64 + PageBound::PER_KEY * lengths.len() as u64 > bound {
+            return Err(Code::Busy.error(
+                "the keys take too much memory; use SCAN with a smaller COUNT, or see \
+                 --max-queued-bytes",
+            ));
         }
     }
     let more = store.next_value(&mut cursor.clone()).is_some();

@@ -87,7 +87,7 @@ impl Operator {
                 count,
                 pattern,
             } => Reply::Plain(
-                listing::scan(&data.store, cursor, count, pattern, now)
+                listing::scan(&data.store, cursor, count, pattern, key.bytes(), now)
                     .unwrap_or_else(Answer::from),
             ),
             Action::Count => {
