@@ -76,7 +76,7 @@ pub struct Limits {
     pub max_locks: usize,
     /// Scripts that wait for one key.
     pub max_waiters: usize,
-    /// Keys that clients track or watch, together.
+    /// Keys that clients watch, and as many that they cache.
     pub max_tracked_keys: usize,
     /// Keys written during one instance's absence. Beyond it, that instance's files are set aside.
     pub max_absence_keys: usize,

@@ -159,7 +159,7 @@ struct LimitOptions {
     #[arg(long, value_name = "N", default_value_t = Limits::default().max_waiters)]
     #[arg(value_parser = units::count::<usize>)]
     max_waiters: usize,
-    /// Keys that clients track or watch, together
+    /// Keys that clients watch, and as many that they cache
     #[arg(long, value_name = "N", default_value_t = Limits::default().max_tracked_keys)]
     #[arg(value_parser = units::count::<usize>)]
     max_tracked_keys: usize,

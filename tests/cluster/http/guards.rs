@@ -111,6 +111,15 @@ fn only_a_post_of_json_changes_anything() {
 }
 
 #[test]
+fn a_head_has_at_most_32_kib() {
+    let cluster = Cluster::start("", &[]);
+    for (length, status) in [(32_000, 200), (33_000, 431)] {
+        let headers = [("padding", &*"x".repeat(length))];
+        assert_eq!(ask(cluster.http, "GET /", &headers, "").status, status);
+    }
+}
+
+#[test]
 fn a_client_that_stops_sending_is_dropped() {
     let cluster = Cluster::start("", &[]);
     let no_body =

@@ -244,3 +244,12 @@ fn what_is_too_long_is_refused_as_it_is_queued() {
         assert_eq!(resp.run("DBSIZE"), ":0");
     }
 }
+
+#[test]
+fn a_name_that_is_too_long_is_refused_for_its_length() {
+    let cluster = Cluster::start("", &[""]);
+    let mut resp = Resp::connect(cluster.resp);
+    let mut name = |length| resp.run(&format!("CLIENT SETNAME {}", "x".repeat(length)));
+    assert_eq!(name(1024), "+OK");
+    assert!(name(1025).contains("at most 1024 bytes"));
+}

@@ -55,6 +55,7 @@ pub async fn serve(mut listener: Listener, node: Node) {
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new())
         .header_read_timeout(guard::PATIENCE)
+        .max_header_size(MAX_HEAD_BYTES)
         .max_buf_size(MAX_HEAD_BYTES);
     let mut connections = JoinSet::new();
     loop {

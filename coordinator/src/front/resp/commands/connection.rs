@@ -116,7 +116,9 @@ fn introduce(profile: &Profile, output: &mut Output) {
 }
 
 fn set_name(profile: &mut Profile, name: &[u8]) -> Result<(), Refusal> {
-    if name.len() > MAX_NAME || !name.iter().all(u8::is_ascii_graphic) {
+    if name.len() > MAX_NAME {
+        return Err(format!("ERR Client names have at most {MAX_NAME} bytes.").into());
+    } else if !name.iter().all(u8::is_ascii_graphic) {
         return Err(
             "ERR Client names cannot contain spaces, newlines or special characters.".into(),
         );
