@@ -160,3 +160,15 @@ impl File for LocalFile {
         }
     }
 }
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    /// As on FUSE, `syncfs` succeeds there and does nothing.
+    #[test]
+    fn a_sync_of_an_unknown_file_system_does_not_count() {
+        let folder = Local.open(Path::new("/proc"), Access::Folder).unwrap();
+        assert!(!folder.sync_file_system().unwrap());
+    }
+}

@@ -14,8 +14,8 @@ use crate::{
     model::{Fingerprint, MemberId, Missed},
 };
 
-/// The most keys that are listed, or compared, at a time.
-const PAGE: usize = 4096;
+/// The most keys that are listed, or compared, at a time. Clients wait while a page is taken in.
+const PAGE: usize = 1024;
 
 /// For how many ticks a member that serves its keys, but takes no new ones yet, is shown as down.
 const CATCH_UP_TICKS: u32 = 10;
