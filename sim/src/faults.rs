@@ -33,6 +33,8 @@ pub enum Kind {
     BlockOneWay,
     Partition,
     FullDisk,
+    /// It is short of bytes or of inodes, or limits the size of a file.
+    TightDisk,
     FailingDisk,
     HungDisk,
     FailingMetadata,
@@ -45,11 +47,11 @@ pub enum Kind {
 use Kind::*;
 
 #[rustfmt::skip]
-const WEIGHTS: [(Kind, usize); 21] = [
+const WEIGHTS: [(Kind, usize); 22] = [
     (KillInstance, 3), (KillInstanceAtWork, 2), (StopInstance, 3), (FreezeInstance, 2), (PowerCut, 3),
     (PowerCutEverywhere, 1), (KillCoordinator, 4), (StopCoordinator, 1), (FreezeCoordinator, 2),
     (CutLink, 2), (DelayLink, 2), (BlockOneWay, 2), (Partition, 2),
-    (FullDisk, 1), (FailingDisk, 2), (HungDisk, 1),
+    (FullDisk, 1), (TightDisk, 2), (FailingDisk, 2), (HungDisk, 1),
     (FailingMetadata, 2), (LateMetadata, 2), (UnreachableEtcd, 1), (DeleteLeaderKey, 2), (StepClock, 1),
 ];
 
@@ -74,7 +76,7 @@ pub fn strike(world: &Rc<World>, kind: Kind, length: Duration) -> Duration {
     let (until, mut rng) = (now() + length, rng());
     let what = match kind {
         KillInstance | KillInstanceAtWork | StopInstance | FreezeInstance | PowerCut | FullDisk
-        | FailingDisk | HungDisk => strike_instance(world, kind, length, &mut rng),
+        | TightDisk | FailingDisk | HungDisk => strike_instance(world, kind, length, &mut rng),
         CutLink | DelayLink | BlockOneWay | Partition => strike_link(world, kind, length, &mut rng),
         PowerCutEverywhere => {
             world
@@ -100,7 +102,7 @@ pub fn strike(world: &Rc<World>, kind: Kind, length: Duration) -> Duration {
     world.around.history.borrow_mut().faults.push(Fault {
         span: Span::new(now(), until),
         what: format!("{kind:?} {what}"),
-        is_of_a_disk: matches!(kind, FullDisk | FailingDisk | HungDisk),
+        is_of_a_disk: matches!(kind, FullDisk | TightDisk | FailingDisk | HungDisk),
     });
     until
 }
@@ -141,6 +143,16 @@ fn strike_instance(world: &World, kind: Kind, length: Duration, rng: &mut Rng) -
         }
         FreezeInstance => instance.freeze(until),
         StopInstance => {}
+        TightDisk => {
+            let (mut limits, (bytes, inodes)) = (disk::Limits::NONE, disk.usage());
+            match rng.u8(..3) {
+                0 => limits.bytes = bytes + rng.usize(..100),
+                1 => limits.inodes = inodes + rng.usize(..3),
+                _ => limits.file_size = rng.usize(48..200),
+            }
+            disk.set_limits(limits);
+            after(length, move || disk.set_limits(disk::Limits::NONE));
+        }
         _ => {
             disk.set_fault(match kind {
                 FullDisk => disk::Fault::Full,

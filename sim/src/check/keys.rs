@@ -15,7 +15,8 @@ pub fn check(key: Key, timeline: &Timeline) -> Result<(), Violation> {
     let writes = operations
         .iter()
         .filter(|it| it.steps.iter().any(Step::may_change));
-    let writes = Vec::from_iter(writes.map(|it| it.call.span));
+    let writes =
+        Vec::from_iter(writes.map(|it| Span::new(it.span.from, it.call.span.to.max(it.span.to))));
     operations.retain_mut(|operation| {
         let span = &mut operation.span;
         match operation.steps[0].action {
@@ -67,8 +68,9 @@ fn operations<'a>(call: &'a Call, timeline: &Timeline) -> Vec<Operation<'a>> {
             (_, Some(sent)) if timeline.was_dead(sent.instance, sent.at) => continue,
             // Only a blind write can displace a value that is out of reach, and may later give way to it.
             (_, Some(sent)) if !matches!(action, Action::Set(..)) => sent.at,
-            _ if matches!(action, Action::Expire(_) | Action::Store) => call.span.to,
+            _ if *action == Action::Store => call.span.to,
             (Outcome::Partial, _) => call.span.to,
+            // What a client has sent still runs after its connection is gone.
             _ => timeline.settled_after(call.span.to),
         };
         let span = Span::new(call.span.from, end);
