@@ -6,7 +6,9 @@
  * @typedef {{name: string, state: string, entries: number, entry_size: number,
  *   replacement: string | null, draining: boolean, free_entries: number, keys: number,
  *   bytes: number, pointer: number, free_runs: number, largest_free_run: number,
- *   replacements: number, compactions: number, undumped: number, set_aside?: number}} Instance
+ *   replacements: number, compactions: number, undumped: number, set_aside?: number,
+ *   persistence?: string | null, log_bytes?: number | null, unsynced_ms?: number | null,
+ *   failure?: string | null}} Instance
  * @typedef {{key: string, first_entry: number, entries: number, size: number, pinned: boolean,
  *   preview: string}} Placed
  * @typedef {Instance & {values: Placed[], slice_entries: number, slices: number[]}} EntryMap

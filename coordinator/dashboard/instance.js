@@ -15,6 +15,11 @@ const ZOOM = 32;
 const PREVIEW_BYTES = 96;
 const ACTIVITY_MS = 4000;
 
+/** @param {number} milliseconds */
+function lastSync(milliseconds) {
+  return milliseconds ? [`${(milliseconds / 1000).toFixed(1)} s`, "since its last sync"] : ["all", "synced"];
+}
+
 /** @param {Instance} instance */
 function figures({ entries, entry_size: entrySize, free_entries: free, ...usage }) {
   const counted = (/** @type {number} */ number, /** @type {string} */ noun) => [whole(number), plural(number, noun)];
@@ -25,7 +30,8 @@ function figures({ entries, entry_size: entrySize, free_entries: free, ...usage 
     [whole(free), free ? `free in ${count(usage.free_runs, "hole")}` : "free"],
     counted(usage.replacements, "replacement"),
     counted(usage.compactions, "compaction"),
-    [whole(usage.undumped), "to dump"],
+    ...(usage.persistence === "files" ? [[whole(usage.undumped), "to dump"]] : []),
+    ...(usage.persistence === "log" ? [[size(usage.log_bytes || 0), "of log"], lastSync(usage.unsynced_ms || 0)] : []),
     ...(usage.set_aside ? [[whole(usage.set_aside), "set aside"]] : []),
   ].map(([figure, words]) => element("li", "", element("b", "", figure), ` ${words}`));
 }
@@ -43,6 +49,7 @@ class Card {
     this.shape = element("span", "muted");
     this.activity = element("span", "activity warn");
     this.figures = element("ul", "figures");
+    this.failure = element("p", "down");
     this.problem = element("p", "down");
     this.range = element("span", "muted");
     this.summary = new Summary((entry) => this.look(entry, this.span / ZOOM));
@@ -63,7 +70,7 @@ class Card {
 
     const title = element("div", "title", element("h3", "", printable(instance.name)), this.badge, this.shape);
     this.root = element("article", "panel instance", element("div", "heading", title, this.activity),
-      this.figures, this.problem, this.navigation, this.summary.root, this.entries.root);
+      this.figures, this.failure, this.problem, this.navigation, this.summary.root, this.entries.root);
     this.problem.hidden = this.navigation.hidden = this.summary.root.hidden = true;
   }
 
@@ -96,6 +103,8 @@ class Card {
     const policy = instance.replacement ? `, ${instance.replacement} replacement` : "";
     setText(this.shape, `${count(instance.entries, "entry")} of ${size(instance.entry_size)}${policy}`);
     setChildren(this.figures, instance.replacement ? figures(instance) : []);
+    setText(this.failure, instance.failure || "");
+    this.failure.hidden = !instance.failure;
 
     const { top, bottom } = this.root.getBoundingClientRect();
     if (!up) this.showProblem("It is down, so its keys cannot be read. Start it again, or retire it with admin forget.");

@@ -1,7 +1,8 @@
 //! A Re Distinto instance: one store, its mount point and its link to the coordinator.
 //!
-//! Three threads share the work. The one that calls [`run`] owns the store and the stream of
-//! operations, a second owns the mount point, and a third sends heartbeats.
+//! Four threads share the work. The one that calls [`run`] owns the store and the stream of
+//! operations, a second owns the mount point, a third syncs the log, and a fourth sends
+//! heartbeats.
 
 mod config;
 #[allow(missing_docs, reason = "public only through `internals`")]
@@ -11,10 +12,12 @@ mod engine;
 #[allow(missing_docs, reason = "public only through `internals`")]
 mod persistence;
 mod runtime;
+mod settings;
 
 pub use config::{Config, DumpMode};
 use redistinto_proto::{Code, Error, dial::Target};
 pub use redistinto_store::{Replace, Replacement};
+pub use settings::{Persistence, Settings, SyncPolicy};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -24,7 +27,7 @@ pub mod internals {
     pub use crate::{
         disk::{Access, Disk, File, FileSystem, Kind, Status},
         engine::{Engine, Terms},
-        persistence::{Done, Host, Job, Mount},
+        persistence::{Done, Host, Job, LogFolder, Mount},
     };
 }
 
@@ -39,14 +42,14 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Erro
     run_reloading(config, target, shutdown).await
 }
 
-/// As [`run`], but each new connection goes by the latest `target`, in place of
+/// As [`run`], but it takes [`Settings`] too, and each new connection goes by the latest `target`, in place of
 /// [`Config::coordinator`]. So its token and the certificates that it trusts can change.
 pub async fn run_reloading(
-    config: Config,
+    settings: impl Into<Settings>,
     target: watch::Receiver<Target>,
     shutdown: CancellationToken,
 ) -> Result<(), Error> {
-    let runtime = runtime::Runtime::open(config, target, shutdown)?;
+    let runtime = runtime::Runtime::open(settings.into(), target, shutdown)?;
     // Waking a task is cheaper than waking the future that the runtime blocks on.
     let outcome = tokio::spawn(runtime.run()).await;
     outcome.map_err(|error| Code::Internal.error(format!("the instance failed: {error}")))?

@@ -84,7 +84,7 @@ pub fn strike(world: &Rc<World>, kind: Kind, length: Duration) -> Duration {
                 .iter()
                 .for_each(|it| it.stop(false, until));
             for instance in &world.instances {
-                instance.disk.power_cut(&mut rng);
+                instance.cut_power();
                 instance.keep_down(false, now() + length.mul_f64(rng.f64()));
             }
             String::new()
@@ -120,7 +120,7 @@ fn strike_instance(world: &World, kind: Kind, length: Duration, rng: &mut Rng) -
     match kind {
         KillInstance => disk.kill(),
         PowerCut => {
-            disk.power_cut(rng);
+            instance.cut_power();
             // Nobody is told that the connections are gone.
             (world.coordinators.iter()).for_each(|to| {
                 world
@@ -136,7 +136,7 @@ fn strike_instance(world: &World, kind: Kind, length: Duration, rng: &mut Rng) -
             after(length, move || {
                 disk.kill_after(None);
                 if rng.bool() {
-                    disk.power_cut(&mut rng);
+                    instance.cut_power();
                     instance.keep_down(false, now());
                 }
             });

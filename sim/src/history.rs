@@ -150,6 +150,16 @@ pub struct Sent {
     pub serial: u64,
 }
 
+/// What the manual lets a crash lose.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Loss {
+    /// No write that was acknowledged.
+    Nothing,
+    /// The writes since the last dump, STORE or sync.
+    Unsynced,
+    Everything,
+}
+
 #[derive(Default, Hash)]
 
 pub struct History {
@@ -157,8 +167,8 @@ pub struct History {
     pub grants: Vec<Grant>,
     pub faults: Vec<Fault>,
     pub drains: Vec<Span>,
-    /// When an instance's process ended, other than by a clean stop.
-    pub crashes: Vec<(usize, Duration)>,
+    /// When an instance's process ended or its power was cut, unless it had stopped with all on disk.
+    pub crashes: Vec<(usize, Duration, Loss)>,
     pub terms: Vec<Term>,
     /// Each coordinator's wall clock: from this true time on, it is so many milliseconds ahead.
     pub clocks: Vec<(usize, Duration, u64)>,

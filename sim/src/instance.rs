@@ -7,7 +7,7 @@ use std::{collections::VecDeque, time::Duration};
 
 use bytes::Bytes;
 use redistinto_instance::{
-    Config,
+    Config, Settings,
     internals::{Disk, Engine, Job, Mount},
 };
 use redistinto_proto::{
@@ -41,6 +41,7 @@ pub struct SimInstance {
     /// Absent once the process has exited, so that another can lock it.
     mount: Option<Mount>,
     jobs: VecDeque<Job>,
+    turns: u64,
     device: SimDisk,
     process: Process,
     disk: Disk,
@@ -52,7 +53,12 @@ pub struct SimInstance {
 impl SimInstance {
     /// Opens the mount point, which a faulty disk can fail. `incarnation` also seeds the store, and
     /// is the id of a new mount point, so no two processes should share one.
-    pub fn start(config: Config, device: &SimDisk, incarnation: u64) -> Result<Self, Error> {
+    pub fn start(
+        settings: impl Into<Settings>,
+        device: &SimDisk,
+        incarnation: u64,
+    ) -> Result<Self, Error> {
+        let config = settings.into();
         Engine::check(&config)?;
         if device.fault() == Fault::Hung {
             return Err(Code::DiskError.error("the start hangs on the disk"));
@@ -64,6 +70,7 @@ impl SimInstance {
             engine: Engine::new(config, mount.id(), incarnation, incarnation),
             mount: Some(mount),
             jobs: VecDeque::new(),
+            turns: incarnation % 2,
             device: device.clone(),
             process,
             disk,
@@ -171,6 +178,11 @@ impl SimInstance {
         let Some(mount) = self.mount.as_mut().filter(|_| works) else {
             return false;
         };
+        // The log's syncs have a thread of their own, so what follows one can overtake it.
+        self.turns += 1;
+        if self.turns.is_multiple_of(2) && matches!(self.jobs[0], Job::Sync(_)) {
+            self.jobs.rotate_left(1);
+        }
         let jobs = Vec::from_iter(self.jobs.drain(..most.min(self.jobs.len())));
         mount.work(&jobs, &mut (), |done| self.engine.disk_done(done, self.now));
         self.advance(self.now);

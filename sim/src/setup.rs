@@ -4,7 +4,7 @@ use std::{fmt, time::Duration};
 
 use fastrand::Rng;
 use redistinto_coordinator::{Config, Distribution, Policy, Settings};
-use redistinto_instance::{DumpMode, Replace, Replacement};
+use redistinto_instance::{DumpMode, Persistence, Replace, Replacement, SyncPolicy};
 
 use crate::history::Key;
 
@@ -24,11 +24,14 @@ pub struct Setup {
     pub coordinator: Settings,
     /// With more than one, they use etcd.
     pub coordinators: usize,
-    pub instances: Vec<redistinto_instance::Config>,
+    pub instances: Vec<redistinto_instance::Settings>,
+    /// `None` if each start chooses between key files and the log.
+    pub persistence: Option<Persistence>,
     /// The most bytes of a value that may be replaced, if stores are small enough for that.
     pub replaceable: usize,
 }
 
+pub const SYNC_INTERVAL: Duration = Duration::from_millis(200);
 pub const CLIENT_TIMEOUT: Duration = Duration::from_millis(400);
 
 impl Setup {
@@ -59,6 +62,22 @@ impl Setup {
             ..Config::default()
         };
         let count = pick(rng, [1, 2, 2, 2, 3, 3, 3]);
+        let (files, log) = (Some(Persistence::Files), Some(Persistence::Log));
+        let persistence = pick(
+            rng,
+            [
+                files,
+                files,
+                files,
+                log,
+                log,
+                log,
+                None,
+                Some(Persistence::None),
+            ],
+        );
+        let sync = pick(rng, [SyncPolicy::Always, SyncPolicy::Every(SYNC_INTERVAL)]);
+        let log_slack = pick(rng, [100, 2000, 1 << 20]);
         let instance = |index| redistinto_instance::Config {
             replacement: pick(
                 rng,
@@ -74,7 +93,12 @@ impl Setup {
         coordinator.client_timeout = Some(CLIENT_TIMEOUT);
 
         Self {
-            instances: (0..count).map(instance).collect(),
+            instances: Vec::from_iter((0..count).map(instance).map(|config| {
+                let mut settings = redistinto_instance::Settings::from(config);
+                (settings.sync, settings.log_slack) = (sync, log_slack);
+                settings
+            })),
+            persistence,
             replaceable: match replace {
                 Replace::Any if is_small => usize::MAX,
                 Replace::Atomic if is_small => ENTRY_SIZE,
@@ -100,7 +124,8 @@ impl fmt::Display for Setup {
         let config = &self.coordinator;
         write!(
             f,
-            "{} coordinators, {} instances of {} entries, replace {}, time-out {:?}, read cache {}",
+            "{} coordinators, {} instances of {} entries, replace {}, time-out {:?}, read cache {}, \
+             persistence {:?}, sync {:?}",
             self.coordinators,
             self.instances.len(),
             config.entries,
@@ -111,6 +136,8 @@ impl fmt::Display for Setup {
             } else {
                 "off"
             },
+            self.persistence,
+            self.instances[0].sync,
         )
     }
 }

@@ -8,7 +8,7 @@ use clap::{
 };
 
 /// Other spellings, the course's among them, and the name that each stands for.
-const ALIASES: [(&str, &str); 22] = [
+const ALIASES: [(&str, &str); 24] = [
     ("circ", "circular"),
     ("least-recently-used", "lru"),
     ("biggest-space-used", "bsu"),
@@ -23,6 +23,8 @@ const ALIASES: [(&str, &str); 22] = [
     ("sjfcd", "sjf-preemptive"),
     ("srtf", "sjf-preemptive"),
     ("all", "any"),
+    ("file", "files"),
+    ("aof", "log"),
     ("off", "none"),
     ("false", "none"),
     ("none", "off"),

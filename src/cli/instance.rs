@@ -3,7 +3,9 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, builder::TypedValueParser};
-use redistinto_instance::{Config, DumpMode, Replace, Replacement};
+use redistinto_instance::{
+    Config, DumpMode, Persistence, Replace, Replacement, Settings, SyncPolicy,
+};
 
 use super::{choices::one_of, client::Dial, units};
 use crate::failure::Failure;
@@ -35,7 +37,20 @@ pub struct StoreOptions {
     /// Space to keep free, so that writes seldom compact [default: 2 from 65,536 entries up, else 0]
     #[arg(long, value_name = "PERCENT", value_parser = units::percent)]
     headroom: Option<f64>,
-    /// How often changes are dumped; 0 or off for never
+    /// How values are kept: a file each, a log of changes, or not at all [default: what the mount point has, else files]
+    #[arg(long, value_name = "KIND")]
+    #[arg(value_parser = one_of::<Persistence>(&["files", "log", "none"]))]
+    persistence: Option<Persistence>,
+    /// How often the log is synced, or `always` for before each answer
+    #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = sync_policy)]
+    sync: SyncPolicy,
+    /// Set aside the log's values that do not fit the store, instead of staying out of service
+    #[arg(long)]
+    allow_shrink: bool,
+    /// Load a damaged log as far as it is intact, and lose the changes after that
+    #[arg(long)]
+    allow_damage: bool,
+    /// How often key files are dumped; 0 or off for never
     #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = units::seconds_or_off)]
     dump_interval: Duration,
     /// Whether operations wait for a dump [default: background from 65,536 entries up, else pause]
@@ -54,10 +69,19 @@ pub fn replacement() -> impl TypedValueParser<Value = Replacement> {
     one_of(&["circular", "lru", "bsu", "ttl"])
 }
 
+fn sync_policy(text: &str) -> Result<SyncPolicy, String> {
+    match text.trim().to_lowercase().as_str() {
+        "always" => Ok(SyncPolicy::Always),
+        "everysec" => Ok(SyncPolicy::Every(Duration::from_secs(1))),
+        _ => (units::positive_seconds(text).map(SyncPolicy::Every))
+            .map_err(|cause| format!("{cause}; or write `always`")),
+    }
+}
+
 impl InstanceOptions {
-    pub fn config(self) -> Result<Config, Failure> {
+    pub fn settings(self) -> Result<Settings, Failure> {
         let store = self.store;
-        Ok(Config {
+        let mut settings = Settings::from(Config {
             name: self.name,
             mount: self.mount,
             coordinator: self.dial.target()?,
@@ -68,6 +92,9 @@ impl InstanceOptions {
             dump_mode: store.dump_mode,
             shared_memory: store.shared_memory.filter(units::is_on),
             shared_memory_group: store.shared_memory_group,
-        })
+        });
+        (settings.persistence, settings.sync) = (store.persistence, store.sync);
+        (settings.allow_shrink, settings.allow_damage) = (store.allow_shrink, store.allow_damage);
+        Ok(settings)
     }
 }

@@ -91,7 +91,7 @@ pub fn coordinator(
 }
 
 pub fn instance(server: Server<InstanceOptions>, warnings: Vec<String>) -> Result<(), Failure> {
-    let (dial, config) = (server.options.dial.clone(), server.options.config()?);
+    let (dial, config) = (server.options.dial.clone(), server.options.settings()?);
     process::as_server(1, &server.logging, async {
         let (hangups, shutdown) = (Hangups::listen()?, signals::shutdown(server.supervised)?);
         log(&warnings, server.supervised);

@@ -397,7 +397,14 @@ async fn connect(targets: &[Target], patience: Duration) -> Result<(Client, &Tar
 async fn all_up(client: &Client, names: &[String]) -> Result<(), Failure> {
     let start = Instant::now();
     loop {
-        let listed = client.admin().instances().await?.instances;
+        let members = client.admin().members().await?.instances;
+        for member in members.iter().filter(|it| it.persistence.is_none()) {
+            if let (Some(instance), Some(failure)) = (&member.instance, &member.failure) {
+                let message = format!("{}: {failure}", instance.name);
+                return Err(Code::NoSpace.error(message).into());
+            }
+        }
+        let listed = Vec::from_iter(members.into_iter().flat_map(|it| it.instance));
         let find = |name: &String| listed.iter().find(|instance| instance.name == *name);
         if names
             .iter()

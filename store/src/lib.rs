@@ -42,6 +42,8 @@ pub use policy::{LARGE_STORE_ENTRIES, Policy, Replace, Replacement, UnknownChoic
 pub use reader::{AttachError, Attributes, Reader, Unsettled};
 pub use region::{InvalidRegionName, region_name};
 pub use removals::{Cause, Removal};
+#[doc(hidden)]
+pub use store::SnapshotError;
 pub use store::{Compaction, Cursor, Refusal, Store, Usage, Written};
 pub use table::{Key, KeyHash, Slot, layout::MAPPING_MAGIC};
 pub use value::{Timestamp, Value};

@@ -5,12 +5,12 @@
 use std::{
     io,
     marker::PhantomData,
-    ops::{Deref, DerefMut},
+    ops::{Deref, DerefMut, Range},
     slice,
     sync::{Arc, atomic::AtomicU32},
 };
 
-use memmap2::{MmapMut, MmapOptions, MmapRaw};
+use memmap2::{MmapMut, MmapOptions, MmapRaw, UncheckedAdvice::DontNeed};
 
 /// A type that can be laid over mapped memory.
 ///
@@ -106,7 +106,7 @@ impl Cutter {
         Ok(Column {
             start,
             len: section.len,
-            _mapping: Arc::clone(&self.mapping),
+            mapping: Arc::clone(&self.mapping),
         })
     }
 }
@@ -115,7 +115,7 @@ impl Cutter {
 pub(crate) struct Column<T> {
     start: *mut T,
     len: usize,
-    _mapping: Arc<MmapRaw>,
+    mapping: Arc<MmapRaw>,
 }
 
 // SAFETY: a column owns its items as a `Box<[T]>` does, and `Plain` items are `Send`.
@@ -129,6 +129,50 @@ impl<T: Plain> Column<T> {
         let mut size = 0;
         let section = Section::append(&mut size, len);
         Cutter::new(anonymous(size)?).cut(&section)
+    }
+
+    /// Gives the whole pages within `items` back to the system, so that what they held is lost.
+    /// The mapping must be private. Gives the bytes of the column that now read as zeros.
+    pub(crate) fn release(&mut self, items: Range<usize>) -> Range<usize> {
+        /// A multiple of every page size.
+        const PAGE: usize = 64 << 10;
+        let column = self.start as usize;
+        let bytes = self[items].as_ptr_range();
+        let (start, end) = (
+            (bytes.start as usize).next_multiple_of(PAGE),
+            bytes.end as usize / PAGE * PAGE,
+        );
+        if !cfg!(target_os = "linux") || start >= end {
+            return 0..0;
+        }
+        let offset = start - self.mapping.as_ptr() as usize;
+        // SAFETY: the pages lie within this column, which `&mut self` keeps from being borrowed,
+        // and zeros are a valid `T`.
+        let released =
+            unsafe { (self.mapping).unchecked_advise_range(DontNeed, offset, end - start) };
+        released.map_or(0..0, |()| start - column..end - column)
+    }
+
+    /// Sets `items` to zeros. If the mapping `is_private`, that frees their pages.
+    pub(crate) fn zero(&mut self, items: Range<usize>, is_private: bool) {
+        let released = if is_private {
+            self.release(items.clone())
+        } else {
+            0..0
+        };
+        let (first, last) = (
+            released.start.div_ceil(size_of::<T>()),
+            released.end / size_of::<T>(),
+        );
+        let kept = match first < last {
+            true => [items.start..first, last..items.end],
+            false => [items, 0..0],
+        };
+        for items in kept {
+            let items = &mut self[items];
+            // SAFETY: the items are borrowed mutably, and zeros are a valid `T`.
+            unsafe { items.as_mut_ptr().write_bytes(0, items.len()) }
+        }
     }
 
     /// Asks the processor to start loading an item. Any index is allowed.

@@ -112,7 +112,7 @@ impl Engine {
                 self.recovery.end(member);
                 self.settling.begin_stop(router, member);
             }
-            Kind::Hello(_) | Kind::Loaded(_) => {}
+            Kind::Hello(_) | Kind::Loaded(_) | Kind::Feed(_) => {}
         }
         self.advance();
         let Router {

@@ -57,7 +57,7 @@ fn outlasts_a_stop(loss: Record, is_rewritten: bool) -> bool {
             router.open_session(),
             router.fingerprinter.command(KEY, set),
         );
-        router.submit(session, &[set]);
+        router.submit_each(session, &[set], [1]);
         let (changed, size) = (true, Some(1));
         records.push(Record::Answer(Answer::Number(1), Effect { changed, size }));
     }

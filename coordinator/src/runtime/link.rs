@@ -53,6 +53,7 @@ impl Cluster {
                 .min(MAX_BEAT_INTERVAL_MS),
             identity: Some(identity),
             time_ms: self.platform.now().unix_millis,
+            is_replicated: false,
         });
         let cluster = self.clone();
         self.platform.spawn(Box::pin(async move {

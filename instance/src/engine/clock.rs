@@ -23,12 +23,6 @@ impl ClusterClock {
         }
     }
 
-    /// The last time that was sent. It stands still in between.
-    #[inline]
-    pub(super) fn time(&self) -> Timestamp {
-        self.time
-    }
-
     /// The cluster's clock less the monotonic one, in milliseconds, for those who cannot be sent
     /// the time. A message that was held up makes it look smaller, and would give local readers
     /// values that have expired. So it goes by the fastest of late.

@@ -1,41 +1,121 @@
-//! The store, its files, and the time by which its values expire.
+//! The store, its stream of changes, its persistence, and the time by which its values expire.
 
 use std::time::Duration;
 
-use redistinto_proto::{link::v2::Storage, v1, wire::Time};
+use redistinto_proto::{
+    link::v2::{Storage, Unit},
+    v1,
+    wire::{Change, Time},
+};
 use redistinto_store::{Cause, Cursor, Key, Lease, Slot, Store, Timestamp};
 
-use super::{clock::ClusterClock, outbox::Outbox};
-use crate::persistence::KeyFiles;
+use super::{
+    clock::ClusterClock,
+    outbox::Outbox,
+    stream::{Role, Stream},
+    terms::Terms,
+};
+use crate::{
+    persistence::{Kept, KeyFiles, Loaded, Log, Persister, Volatile, clear},
+    settings::Settings,
+};
 
 /// The expired values that are reclaimed at a time, between operations.
 const EXPIRY_SLICE: usize = 512;
+/// A unit ends with the request that takes it past this size.
+const UNIT_BYTES: usize = 256 << 10;
 
 pub(super) struct Dataset {
     pub(super) store: Store,
-    pub(super) files: KeyFiles,
-    pub(super) clock: ClusterClock,
+    pub(super) stream: Stream,
+    pub(super) persister: Box<dyn Persister>,
+    clock: ClusterClock,
+    /// The time by which values expire. For a replica it stays 0.
+    time: Timestamp,
+    /// The highest that the instance has loaded or been sent.
+    pub(super) version: u64,
     pub(super) max_value_size: u64,
     pub(super) set_aside: u64,
+    /// The one that the store's snapshot is for.
+    pub(super) backup: Option<u64>,
 }
 
 impl Dataset {
+    pub(super) fn new(loaded: Loaded, settings: &Settings, terms: Terms, now: Duration) -> Self {
+        let (version, position) = (loaded.version, loaded.position);
+        let persister: Box<dyn Persister> = match loaded.kept {
+            Kept::Files => {
+                let mode = settings.dump_mode_for(terms.geometry.entries);
+                Box::new(KeyFiles::new(mode, settings.dump_interval, position, now))
+            }
+            Kept::Log {
+                layout,
+                first,
+                failure,
+            } => Box::new(Log::new(
+                settings,
+                (layout, first),
+                (version, position),
+                failure,
+                now,
+            )),
+            Kept::Nothing => Box::<Volatile>::default(),
+        };
+        Self {
+            store: loaded.store,
+            stream: Stream::new(position, persister.logs_changes()),
+            persister,
+            clock: ClusterClock::new(terms.time, terms.arrived),
+            time: Timestamp(0),
+            version,
+            max_value_size: terms.max_value_size,
+            set_aside: loaded.set_aside,
+            backup: None,
+        }
+    }
+
+    /// Takes the terms of a new attachment. The directory is rebuilt from a scan, so what has
+    /// expired needs no report.
+    pub(super) fn attach(&mut self, terms: &Terms) {
+        self.expire_all(&mut Outbox::default());
+        self.clock = ClusterClock::new(terms.time, terms.arrived);
+        self.max_value_size = terms.max_value_size;
+        self.set_role(if terms.is_replicated {
+            Role::Replica
+        } else {
+            Role::Alone
+        });
+        if !terms.is_replicated {
+            self.time = terms.time;
+        }
+        self.expire_all(&mut Outbox::default());
+    }
+
+    /// A new primary goes on from the time of the first request that it is sent, however old.
+    pub(super) fn set_role(&mut self, role: Role) {
+        self.stream.set_role(role);
+        if role == Role::Replica {
+            self.time = Timestamp(0);
+        }
+    }
+
     #[inline]
     pub(super) fn time(&self) -> Timestamp {
-        self.clock.time()
+        self.time
     }
 
     /// Takes a time from a message that `arrived` then.
     #[inline]
     pub(super) fn set_time(&mut self, time: Time, arrived: Duration, outbox: &mut Outbox) {
-        self.files.note_version(time.version);
-        let before = self.time().0;
-        if time.millis < before {
+        self.version = self.version.max(time.version);
+        self.persister.note_time(time.version, time.millis);
+        self.clock.set(Timestamp(time.millis), arrived);
+        if time.millis < self.time.0 {
             // What has expired must not come back to life.
             self.expire_all(outbox);
         }
-        self.clock.set(Timestamp(time.millis), arrived);
-        if time.millis > before {
+        if self.stream.role() != Role::Replica && time.millis != self.time.0 {
+            self.time = Timestamp(time.millis);
             self.expire_some(outbox);
         }
     }
@@ -68,31 +148,59 @@ impl Dataset {
             replacements: usage.replacements,
             expirations: usage.expirations,
             compactions: usage.compactions,
-            undumped: u64::from(usage.changed) + self.files.backlog() as u64,
+            undumped: self.persister.undumped(&self.store),
         }
     }
 
     pub(super) fn storage(&self) -> Storage {
         Storage {
             set_aside: self.set_aside,
+            ..self.persister.storage()
         }
     }
 
-    /// Tells the files, and the coordinator through `outbox`, of the keys that left the store.
+    /// Tells the stream, the disk and the coordinator of the keys that left the store.
     #[inline]
     pub(super) fn report_removals(&mut self, outbox: &mut Outbox) {
         if self.store.has_removals() {
+            let is_logged = self.persister.logs_changes();
             self.store.drain_removals(|removal| {
-                if removal.dumped {
-                    self.files.note_gone(removal.key);
+                if removal.dumped || is_logged {
+                    self.persister.note_gone(removal.key);
                 }
                 match removal.cause {
                     Cause::Replaced => outbox.replaced(removal.key),
                     Cause::Expired => outbox.expired(removal.key),
-                    Cause::Deleted | Cause::Shrunk => {}
+                    Cause::Deleted => {}
+                    Cause::Shrunk => return,
                 }
+                self.stream.push(Change::Delete(removal.key));
             });
         }
+    }
+
+    /// Ends the unit, and the message that has its results, unless a request is half done.
+    pub(super) fn seal(&mut self, outbox: &mut Outbox) {
+        if !self.stream.mid_request {
+            let unit = self.log_unit();
+            outbox.seal(unit, self.persister.mark(), false);
+        }
+    }
+
+    /// Gives what the unit adds to a primary's message.
+    fn log_unit(&mut self) -> Option<Unit> {
+        let (changes, position) = (self.stream.seal()?, self.stream.position);
+        self.persister.append(&changes, position);
+        (position.term != 0).then(|| Unit {
+            changes,
+            position: Some(position.into()),
+        })
+    }
+
+    /// Whether the unit or its message should end before the next request.
+    #[inline]
+    pub(super) fn is_unit_full(&self, outbox: &Outbox) -> bool {
+        !self.stream.mid_request && (self.stream.open_bytes() >= UNIT_BYTES || outbox.is_full())
     }
 
     pub(super) fn has_expired(&self) -> bool {
@@ -107,18 +215,38 @@ impl Dataset {
     }
 
     pub(super) fn expire_all(&mut self, outbox: &mut Outbox) {
-        while self.expire_some(outbox) {}
-    }
-
-    pub(super) fn delete_all(&mut self, outbox: &mut Outbox) {
-        let mut cursor = Cursor::default();
-        while let Some(slot) = self.store.next_value(&mut cursor) {
-            self.store.delete(slot);
-            self.report_removals(outbox);
+        while self.expire_some(outbox) {
+            if self.is_unit_full(outbox) {
+                self.seal(outbox);
+            }
         }
+        self.seal(outbox);
     }
 
-    pub(super) fn advance_files(&mut self, now: Duration) {
-        self.files.advance(&mut self.store, now);
+    /// Deletes every value, and reports none.
+    pub(super) fn flush(&mut self, outbox: &mut Outbox) {
+        self.report_removals(outbox);
+        self.store.end_snapshot();
+        let mut cursor = Cursor::default();
+        while self.persister.has_key_files()
+            && let Some(slot) = self.store.next_value(&mut cursor)
+        {
+            self.store.delete(slot);
+            self.store.drain_removals(|removal| {
+                if removal.dumped {
+                    self.persister.note_gone(removal.key);
+                }
+            });
+        }
+        if self.persister.logs_changes() {
+            self.persister.note_gone(b"");
+        }
+        clear(&mut self.store);
+        self.stream.push(Change::Flush);
+    }
+
+    pub(super) fn advance_disk(&mut self, now: Duration) {
+        let mid_unit = self.stream.mid_request || self.stream.open_bytes() > 0;
+        self.persister.advance(&mut self.store, mid_unit, now);
     }
 }

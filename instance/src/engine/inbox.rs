@@ -3,7 +3,10 @@
 use std::{collections::VecDeque, time::Duration};
 
 use bytes::Bytes;
-use redistinto_proto::{Error, link::v2::to_instance::Kind};
+use redistinto_proto::{
+    Error,
+    link::v2::{AskFeed, to_instance::Kind},
+};
 
 use super::terms::{lost, out_of_turn};
 
@@ -14,6 +17,9 @@ pub(super) enum Order {
     /// Packed instructions, and when they arrived.
     Run(Bytes, Duration),
     Compact,
+    /// Be the primary, in this term.
+    Lead(u64),
+    Feed(AskFeed),
     Stop,
 }
 
@@ -41,6 +47,9 @@ impl Inbox {
         let order = match message {
             Kind::Instructions(batch) => Order::Run(batch, now),
             Kind::Compact(_) => Order::Compact,
+            Kind::Lead(term) => Order::Lead(term),
+            Kind::AskFeed(ask) => Order::Feed(ask),
+            Kind::Refusal(error) => return Err(error.into()),
             Kind::Stop(_) => Order::Stop,
             Kind::Welcome(_) => return Err(out_of_turn()),
         };

@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use redistinto_proto::{
     Code, Error, check_instance_name,
-    link::v2::{self, Beat, FromInstance, Hello, ToInstance, Versions, from_instance, to_instance},
+    link::v2::{
+        self, Beat, FromInstance, Hello, Storage, ToInstance, Versions, from_instance, to_instance,
+    },
 };
-use redistinto_store::{Store, Timestamp};
-use tracing::info;
+use redistinto_store::{Geometry, Store, Timestamp};
+use tracing::{error, info, warn};
 
 use super::{
-    clock::ClusterClock,
     dataset::Dataset,
     disk_watch::DiskWatch,
     outbox::Outbox,
@@ -18,8 +19,8 @@ use super::{
     terms::{Terms, lost, out_of_turn},
 };
 use crate::{
-    config::Config,
-    persistence::{DiskState, Done, Job, KeyFiles, Load, Loaded, Outcome, Ticket, setup_error},
+    persistence::{DiskState, Done, Job, Load, Outcome, Ticket, setup_error},
+    settings::{Persistence, Settings},
 };
 
 enum Phase {
@@ -37,7 +38,7 @@ enum Phase {
 /// A method that returns an error has found the link unusable: the runtime drops the link, and
 /// passes the error to [`Engine::link_lost`].
 pub struct Engine {
-    config: Config,
+    config: Settings,
     seed: u64,
     hello: Hello,
     hello_sent: Duration,
@@ -54,20 +55,29 @@ pub struct Engine {
     disk: DiskWatch,
     /// The last attachment's.
     failure_timeout: Duration,
-    /// The highest among the files that were loaded, and the highest sent to earlier stores.
-    loaded_version: u64,
-    sent_version: u64,
+    /// The highest of this process's earlier stores.
+    version: u64,
+    /// The dimensions that the log's values were found not to fit, and what they need.
+    unfit: Option<(Geometry, Error)>,
 }
 
 impl Engine {
     /// Refuses settings that no instance can have.
-    pub fn check(config: &Config) -> Result<(), Error> {
+    pub fn check(config: &Settings) -> Result<(), Error> {
         check_instance_name(&config.name)?;
+        if let Some(other) = &config.replica_of {
+            check_instance_name(other)
+                .map_err(|it| it.code.error(it.message.replace("--name", "--replica-of")))?;
+            if *other == config.name {
+                return Err(Code::Syntax
+                    .error("--replica-of names this instance itself; name the one to copy"));
+            }
+        }
         config.policy().validate().map_err(setup_error)
     }
 
     /// `seed` keys the store's hash.
-    pub fn new(config: Config, mount: u64, incarnation: u64, seed: u64) -> Self {
+    pub fn new(config: Settings, mount: u64, incarnation: u64, seed: u64) -> Self {
         Self {
             hello: Hello {
                 link_version: v2::VERSION,
@@ -76,6 +86,7 @@ impl Engine {
                 incarnation,
                 replacement: config.replacement.to_string(),
                 mount,
+                replica_of: config.replica_of.clone().unwrap_or_default(),
                 ..Hello::default()
             },
             config,
@@ -89,8 +100,8 @@ impl Engine {
             unloading: false,
             disk: DiskWatch::default(),
             failure_timeout: Duration::ZERO,
-            loaded_version: 0,
-            sent_version: 0,
+            version: 0,
+            unfit: None,
         }
     }
 
@@ -134,7 +145,9 @@ impl Engine {
     /// operations wait, to find a `compact`.
     pub fn wants_input(&self) -> bool {
         match (&self.session, &self.data) {
-            (Some(session), Some(data)) => session.inbox.is_empty() || session.is_held(data),
+            (Some(session), Some(data)) => {
+                session.inbox.is_empty() || session.is_held(data) || !session.has_work(data)
+            }
             _ => true,
         }
     }
@@ -143,12 +156,10 @@ impl Engine {
     pub fn has_work(&self) -> bool {
         match (&self.session, &self.data) {
             (Some(session), Some(data)) => {
-                !session.outbox.is_empty()
-                    || session.has_work(data)
-                    || session.has_ended() && !data.files.is_awaited()
+                session.has_work(data) || session.has_ended() && session.owes_nothing(data)
             }
             (None, Some(data)) => data.has_expired(),
-            (_, None) => false,
+            (session, None) => session.as_ref().is_some_and(|it| it.outbox.has_message()),
         }
     }
 
@@ -206,11 +217,11 @@ impl Engine {
     pub fn tick(&mut self, disk_progress: u64, now: Duration) {
         self.disk.look(disk_progress, self.failure_timeout, now);
         let Some(data) = &mut self.data else { return };
-        data.files.set_disk_state(self.disk.state());
+        data.persister.set_disk_state(self.disk.state());
         if let Some(session) = &mut self.session {
             session.report_progress(data, now);
             // The coordinator says `stop` only once the disk has done all that it asked for.
-            let is_busy = data.files.holds_operations() || data.files.is_awaited();
+            let is_busy = data.persister.holds_operations() || data.persister.is_awaited();
             match &mut self.phase {
                 Phase::Leaving(end) if is_busy => *end = now + 2 * self.failure_timeout,
                 Phase::Leaving(end) if now >= *end => self.detach(),
@@ -224,16 +235,22 @@ impl Engine {
         self.disk.job_done();
         match (done, &mut self.data) {
             (Done::Loaded(loaded), _) => match (loaded, self.loading.take()) {
-                (Ok(Some(loaded)), Some((terms, _))) => self.install(*loaded, terms, now),
+                (Ok(Some(loaded)), Some((terms, _))) => {
+                    self.data = Some(Dataset::new(*loaded, &self.config, terms, now));
+                }
                 (Err(error), _) => self.fail(error),
                 _ => {}
             },
+            (Done::Unfit(need), _) => {
+                error!("{}", need.message);
+                self.unfit = (self.loading.take()).map(|(terms, _)| (terms.geometry, need));
+            }
             (done, Some(data)) => {
-                data.files.set_disk_state(self.disk.state());
+                data.persister.set_disk_state(self.disk.state());
                 if let Done::SetAside(_, count) | Done::Called(_, count) = done {
                     data.set_aside = count;
                 }
-                data.files.absorb(&mut data.store, done);
+                data.persister.absorb(&mut data.store, done);
             }
             (_, None) => {}
         }
@@ -241,10 +258,10 @@ impl Engine {
 
     /// Does a bounded piece of what it can do now.
     pub fn advance(&mut self, now: Duration) -> Result<(), Error> {
-        self.advance_files(now)?;
+        self.advance_disk(now)?;
         self.serve(now)?;
         self.provide_store();
-        self.advance_files(now)?;
+        self.advance_disk(now)?;
         if self.data.is_none() {
             self.provide_store();
         }
@@ -260,14 +277,14 @@ impl Engine {
     }
 
     pub fn poll_message(&mut self) -> Option<FromInstance> {
-        let kind = self.session.as_mut()?.poll_message(self.data.as_ref()?)?;
+        let kind = self.session.as_mut()?.poll_message(self.data.as_ref())?;
         Some(FromInstance { kind: Some(kind) })
     }
 
     pub fn poll_job(&mut self) -> Option<Job> {
         let job = match (&mut self.loading, &mut self.data) {
             (Some((_, job)), _) => job.take(),
-            (None, data) => data.as_mut()?.files.poll_job(),
+            (None, data) => data.as_mut()?.persister.poll_job(),
         };
         job.inspect(|_| self.disk.job_given())
     }
@@ -278,11 +295,12 @@ impl Engine {
         };
         let Some(session) = self.session.as_mut().filter(|it| it.is_loaded()) else {
             data.expire_some(&mut Outbox::default());
+            data.seal(&mut Outbox::default());
             return Ok(());
         };
         session.step(data, now)?;
         if session.has_ended() {
-            let owes_nothing = session.outbox.is_empty() && !data.files.is_awaited();
+            let owes_nothing = session.owes_nothing(data);
             self.leave(now);
             if owes_nothing {
                 self.detach();
@@ -299,25 +317,40 @@ impl Engine {
         match (&mut self.data, waiting) {
             _ if self.unloading => {}
             (Some(data), Some(session)) if data.store.geometry() == session.terms.geometry => {
-                session.begin(data, self.loaded_version);
+                session.begin(data, self.version);
             }
             (Some(data), waiting) if closing || waiting.is_some() => {
                 if !closing {
                     info!(
                         "the coordinator has other dimensions; reloading the store from the mount point"
                     );
+                    if self.config.persistence == Some(Persistence::None) {
+                        warn!("with --persistence none, that drops all values");
+                    }
                 }
                 data.expire_all(&mut Outbox::default());
-                data.files.dump_for_itself();
+                let request = data.persister.dump(Ticket::OWN);
+                data.persister.tickets().finish_own(request);
                 self.unloading = true;
             }
             (None, Some(session)) if self.loading.is_none() => {
+                if let Some((geometry, need)) = &self.unfit
+                    && *geometry == session.terms.geometry
+                {
+                    return session.report_storage(Storage {
+                        failure: Some(need.message.clone()),
+                        ..Storage::default()
+                    });
+                }
                 let load = Load {
                     geometry: session.terms.geometry,
                     policy: self.config.policy(),
                     seed: self.seed,
                     max_value_size: session.terms.max_value_size,
                     time: session.terms.time,
+                    persistence: self.config.persistence,
+                    allow_shrink: self.config.allow_shrink,
+                    allow_damage: self.config.allow_damage,
                 };
                 self.loading = Some((session.terms, Some(Job::Load(load))));
             }
@@ -331,38 +364,26 @@ impl Engine {
         }
     }
 
-    fn install(
-        &mut self,
-        Loaded {
-            store,
-            version,
-            set_aside,
-        }: Loaded,
-        terms: Terms,
-        now: Duration,
-    ) {
-        let mode = self.config.dump_mode_for(terms.geometry.entries);
-        self.loaded_version = self.loaded_version.max(version);
-        self.data = Some(Dataset {
-            store,
-            files: KeyFiles::new(mode, self.config.dump_interval, self.sent_version, now),
-            clock: ClusterClock::new(terms.time, terms.arrived),
-            max_value_size: terms.max_value_size,
-            set_aside,
-        });
-    }
-
     /// Keeps the disk supplied, and passes on what it has finished.
-    fn advance_files(&mut self, now: Duration) -> Result<(), Error> {
+    fn advance_disk(&mut self, now: Duration) -> Result<(), Error> {
         let Some(data) = &mut self.data else {
             return Ok(());
         };
-        data.advance_files(now);
-        for (ticket, outcome) in data.files.take_finished() {
-            if self.unloading && ticket == Ticket::OWN {
-                return self.unloaded(outcome);
-            } else if let Some(session) = &mut self.session {
-                session.finish(data, ticket, outcome);
+        let (mut session, mut goes_on) = (self.session.as_mut().filter(|it| it.is_loaded()), true);
+        while goes_on {
+            data.advance_disk(now);
+            let finished = data.persister.tickets().take_finished();
+            goes_on = !finished.is_empty();
+            for (ticket, outcome) in finished {
+                if self.unloading && ticket == Ticket::OWN {
+                    return self.unloaded(outcome);
+                } else if let Some(session) = &mut session {
+                    session.finish(data, ticket, outcome);
+                }
+            }
+            if let Some(session) = &mut session {
+                data.seal(&mut session.outbox);
+                session.release(data);
             }
         }
         Ok(())
@@ -371,17 +392,21 @@ impl Engine {
     fn unloaded(&mut self, dumped: Result<Outcome, Error>) -> Result<(), Error> {
         self.unloading = false;
         match dumped {
-            Ok(Outcome::Dumped(tally)) => info!(
-                "{} dumped: {} files written, {} removed",
-                self.config.name, tally.written, tally.removed
-            ),
+            Ok(Outcome::Dumped(tally))
+                if self.data.iter().any(|it| it.persister.has_key_files()) =>
+            {
+                info!(
+                    "{} dumped: {} files written, {} removed",
+                    self.config.name, tally.written, tally.removed
+                )
+            }
             Ok(_) => {}
             Err(failure) if self.is_stopping() => self.fail(failure),
             Err(failure) => return Err(Code::Unreachable.error(failure.message)),
         }
         if let Some(data) = self.data.take() {
             data.publish(Duration::ZERO);
-            self.sent_version = data.files.version();
+            self.version = self.version.max(data.version);
         }
         Ok(())
     }
@@ -394,8 +419,8 @@ impl Engine {
 
     /// Ends the attachment, and drops what was owed to it.
     fn detach(&mut self) {
-        if let (Some(_), Some(data)) = (self.session.take(), &mut self.data) {
-            data.files.forget_tickets();
+        if let (Some(session), Some(data)) = (self.session.take(), &mut self.data) {
+            session.end(data);
             self.unloading = false;
         }
         if matches!(self.phase, Phase::Leaving(_)) {

@@ -1,6 +1,7 @@
 //! All of an instance's rules, with no socket, file, clock or thread.
 
 mod clock;
+mod copies;
 mod dataset;
 mod disk_watch;
 mod inbox;
@@ -8,6 +9,7 @@ mod lifecycle;
 mod operations;
 mod outbox;
 mod session;
+mod stream;
 mod terms;
 
 pub(crate) use self::terms::{lost, out_of_turn};

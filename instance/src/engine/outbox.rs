@@ -1,25 +1,45 @@
-//! What is owed to the coordinator. Records are packed as they arise.
+//! What is owed to the coordinator. Records are packed as they arise, and a message leaves once the
+//! log has all that it shows.
 
 use std::{collections::VecDeque, mem};
 
+use bytes::Bytes;
 use prost::Message;
 use redistinto_proto::{
-    Error,
-    link::v2::{Answers, from_instance::Kind},
+    Code, Error,
+    link::v2::{Answers, Unit, from_instance::Kind},
     v1,
-    wire::{self, Answer, Effect, Record},
+    wire::{self, Answer, Effect, Record, Records},
 };
-use redistinto_store::Value;
+use redistinto_store::{KeyHash, Value};
 
-use crate::persistence::{Outcome, Request, Ticket};
+use crate::persistence::{Doubt, Outcome, Request, Ticket};
 
-/// A message ends with the record that takes it past this size.
+/// A message ends with the request that takes it past this size.
 const MESSAGE_BYTES: usize = 256 << 10;
+/// Operations wait while this much waits for the log.
+const MAX_HELD_BYTES: usize = 16 << 20;
+
+/// The number of an answer in its message, and its key. A change to all keys has none.
+type Subject = (u32, Option<KeyHash>);
+
+struct Sealed {
+    message: Kind,
+    /// What the log must have released before it leaves.
+    mark: u64,
+    weight: usize,
+    subjects: Vec<Subject>,
+}
 
 #[derive(Default)]
 pub(super) struct Outbox {
-    full: VecDeque<Kind>,
+    sealed: VecDeque<Sealed>,
+    sealed_bytes: usize,
+    released: u64,
     open: Vec<u8>,
+    answers: u32,
+    /// Kept only if a failure of the log can put answers in doubt.
+    subjects: Vec<Subject>,
     /// The size of the last message, as a guess at the next.
     last_size: usize,
     deferred: u64,
@@ -28,13 +48,20 @@ pub(super) struct Outbox {
 impl Outbox {
     #[inline]
     pub(super) fn answer(&mut self, answer: &Answer, effect: Effect) {
+        self.answers += 1;
         answer.pack(self.buffer(), effect);
     }
 
     #[inline]
     pub(super) fn value(&mut self, value: Value<'_>, effect: Effect) {
+        self.answers += 1;
         let deadline = value.deadline.map(|deadline| deadline.0);
         wire::put_value(self.buffer(), value.bytes, deadline, value.pinned, effect);
+    }
+
+    /// The answer that was just packed shows this key, or changes all.
+    pub(super) fn note_subject(&mut self, key: Option<KeyHash>) {
+        self.subjects.push((self.answers, key));
     }
 
     pub(super) fn replaced(&mut self, key: &[u8]) {
@@ -65,52 +92,134 @@ impl Outbox {
         Record::Late(ticket.0, answer_of(outcome)).pack(self.buffer());
     }
 
-    /// Queues a message behind the records so far.
+    /// Queues a message behind those that are sealed.
     pub(super) fn send(&mut self, message: Kind) {
-        if !self.open.is_empty() {
-            self.seal();
+        self.push(message, 0, Vec::new());
+    }
+
+    /// Queues a message ahead of those that wait for the log, so that it holds up no round.
+    pub(super) fn send_ahead(&mut self, message: Kind) {
+        let place = self.sealed.iter().position(|it| it.mark > self.released);
+        self.send(message);
+        if let Some((place, last)) = place.zip(place.and_then(|_| self.sealed.pop_back())) {
+            self.sealed.insert(place, last);
         }
-        self.full.push_back(message);
     }
 
-    /// Queues the records so far, even none, so that the store's figures are sent.
-    pub(super) fn seal(&mut self) {
-        self.last_size = self.open.len().min(MESSAGE_BYTES);
-        self.full.push_back(Kind::Answers(Answers {
-            records: mem::take(&mut self.open).into(),
-            usage: None,
-        }));
+    /// Queues the records so far with their unit. With neither, it queues nothing unless the
+    /// store's figures must be sent `anyway`.
+    pub(super) fn seal(&mut self, unit: Option<Unit>, mark: u64, anyway: bool) {
+        if anyway || unit.is_some() || !self.open.is_empty() {
+            (self.last_size, self.answers) = (self.open.len().min(MESSAGE_BYTES), 0);
+            let records = mem::take(&mut self.open).into();
+            let (usage, subjects) = (None, mem::take(&mut self.subjects));
+            self.push(
+                Kind::Answers(Answers {
+                    records,
+                    usage,
+                    unit,
+                }),
+                mark,
+                subjects,
+            );
+        }
     }
 
-    /// Whether there is a whole message to send.
+    fn push(&mut self, message: Kind, mark: u64, subjects: Vec<Subject>) {
+        let weight = size_of::<Sealed>() + message.encoded_len();
+        self.sealed_bytes += weight;
+        self.sealed.push_back(Sealed {
+            message,
+            mark,
+            weight,
+            subjects,
+        });
+    }
+
+    pub(super) fn release(&mut self, released: u64) {
+        self.released = released;
+    }
+
+    /// Lets the messages go that wait for a sync that has failed, with errors for what is in doubt.
+    pub(super) fn release_in_doubt(&mut self, doubt: &Doubt) {
+        for sealed in self.sealed.iter_mut().filter(|it| it.mark > 0) {
+            if let (Kind::Answers(answers), true) = (&mut sealed.message, sealed.mark > doubt.sound)
+            {
+                answers.records = in_doubt(&answers.records, &sealed.subjects, doubt);
+            }
+            sealed.mark = 0;
+        }
+    }
+
+    /// Whether the open message should be sealed.
     #[inline]
     pub(super) fn is_full(&self) -> bool {
-        self.open.len() >= MESSAGE_BYTES || !self.full.is_empty()
+        self.open.len() >= MESSAGE_BYTES
+    }
+
+    pub(super) fn has_message(&self) -> bool {
+        (self.sealed.front()).is_some_and(|first| first.mark <= self.released)
+    }
+
+    /// Whether operations must wait until some message has left.
+    pub(super) fn is_backed_up(&self) -> bool {
+        self.has_message() || self.sealed_bytes > MAX_HELD_BYTES
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.open.is_empty() && self.full.is_empty()
+        self.open.is_empty() && self.sealed.is_empty()
     }
 
     /// The next message. Answers still lack the store's figures.
     pub(super) fn take(&mut self) -> Option<Kind> {
-        if self.full.is_empty() && !self.open.is_empty() {
-            self.seal();
-        }
-        self.full.pop_front()
+        let first = self.has_message().then(|| self.sealed.pop_front())??;
+        self.sealed_bytes -= first.weight;
+        Some(first.message)
     }
 
     #[inline]
     fn buffer(&mut self) -> &mut Vec<u8> {
-        if self.open.len() >= MESSAGE_BYTES {
-            self.seal();
-        }
         if self.open.is_empty() {
             self.open
                 .reserve(self.last_size.max(128).next_power_of_two());
         }
         &mut self.open
     }
+}
+
+/// What a write gives that was made and may not be on disk. The directory keeps its key, so that
+/// the coordinator answers no read of it.
+fn unknown_outcome(doubt: &Doubt, effect: Effect) -> (Answer, Effect) {
+    let message = format!(
+        "this was applied, but may not be on disk: {}",
+        doubt.cause.message
+    );
+    let size = Some(effect.size.unwrap_or(0));
+    (
+        Code::OutcomeUnknown.error(message).into(),
+        Effect { size, ..effect },
+    )
+}
+
+fn in_doubt(records: &Bytes, subjects: &[Subject], doubt: &Doubt) -> Bytes {
+    let (mut packed, mut answers) = (Vec::new(), 0);
+    for mut record in Records::new(records).flatten() {
+        if let Record::Answer(answer, effect) = &mut record {
+            answers += 1;
+            let found = subjects.binary_search_by_key(&answers, |(number, _)| *number);
+            match found.map(|index| subjects[index].1) {
+                Ok(key) if key.is_none() || effect.changed => {
+                    (*answer, *effect) = unknown_outcome(doubt, *effect);
+                }
+                Ok(Some(key)) if doubt.covers(key) => {
+                    (*answer, effect.size) = (doubt.cause.clone().into(), effect.size.or(Some(0)));
+                }
+                _ => {}
+            }
+        }
+        record.pack(&mut packed);
+    }
+    packed.into()
 }
 
 fn answer_of(outcome: Result<Outcome, Error>) -> Answer {

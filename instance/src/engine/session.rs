@@ -6,19 +6,19 @@ use bytes::Bytes;
 use prost::Message;
 use redistinto_proto::{
     Error,
-    link::v2::{Call, Loaded, Storage, from_instance::Kind},
+    link::v2::{Call, Loaded, Storage, call, from_instance::Kind},
     v1,
-    wire::{Effect, Instruction, Instructions},
+    wire::{Action, Answer, Effect, Instruction, Instructions, Op, Scope},
 };
 use redistinto_store::{Key, KeyHash};
 
 use super::{
-    clock::ClusterClock,
     dataset::Dataset,
     inbox::{Inbox, Order},
     operations::{Operator, Step},
     outbox::Outbox,
-    terms::{Terms, out_of_turn},
+    stream::Role,
+    terms::{Terms, lost, out_of_turn},
 };
 use crate::persistence::{Outcome, Ticket};
 
@@ -26,14 +26,14 @@ use crate::persistence::{Outcome, Ticket};
 const PREFETCHED: usize = 32;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 
-/// What instructions wait for, beside a dump that pauses them.
+/// What instructions wait for, beside a disk that is behind.
 enum Wait {
     Nothing,
     /// The store.
     Load,
     /// A `compact`, to finish this packed write.
     Round(Bytes),
-    /// The dump before the files are set aside for this reason, and then their move.
+    /// The dump before the values are set aside for this reason, and then their move.
     DumpToSetAside(String),
     SetAside,
     /// None will run: the coordinator has said `stop`.
@@ -83,24 +83,29 @@ impl Session {
         matches!(self.wait, Wait::End)
     }
 
-    /// Begins to serve `data`, whose files had versions up to `version` when they were loaded.
-    pub(super) fn begin(&mut self, data: &mut Dataset, version: u64) {
-        // The directory is rebuilt from a scan, so these need no report.
-        data.expire_all(&mut Outbox::default());
-        data.clock = ClusterClock::new(self.terms.time, self.terms.arrived);
-        data.max_value_size = self.terms.max_value_size;
-        (self.wait, self.reported) = (Wait::Nothing, data.usage());
-        self.outbox.send(Kind::Loaded(Loaded {
-            usage: Some(self.reported),
-            version: version.max(data.files.version()),
-            headroom_entries: data.store.headroom().into(),
-        }));
-        self.report_storage(data);
+    pub(super) fn owes_nothing(&self, data: &Dataset) -> bool {
+        self.outbox.is_empty() && !data.persister.is_awaited()
     }
 
-    fn report_storage(&mut self, data: &Dataset) {
-        if mem::replace(&mut self.storage, data.storage()) != self.storage {
-            self.outbox.send(Kind::Storage(self.storage));
+    /// Begins to serve `data`. Earlier stores of this process had versions up to `version`.
+    pub(super) fn begin(&mut self, data: &mut Dataset, version: u64) {
+        data.attach(&self.terms);
+        (self.wait, self.reported) = (Wait::Nothing, data.usage());
+        self.report_storage(data.storage());
+        self.outbox.send(Kind::Loaded(Loaded {
+            usage: Some(self.reported),
+            version: version.max(data.version),
+            headroom_entries: data.store.headroom().into(),
+            position: Some(data.stream.position.into()),
+            is_exact: data.stream.is_exact,
+            is_live: data.stream.is_live,
+        }));
+    }
+
+    pub(super) fn report_storage(&mut self, storage: Storage) {
+        if storage != self.storage {
+            self.storage = storage.clone();
+            self.outbox.send_ahead(Kind::Storage(storage));
         }
     }
 
@@ -118,29 +123,34 @@ impl Session {
         }
     }
 
+    /// A request that has begun waits for nothing but a round, since its unit cannot leave before.
     pub(super) fn is_held(&self, data: &Dataset) -> bool {
-        !matches!(self.wait, Wait::Nothing) || data.files.holds_operations()
+        !matches!(self.wait, Wait::Nothing)
+            || !data.stream.mid_request && data.persister.holds_operations()
     }
 
-    /// Whether a step would do anything, once the outbox has room.
+    /// Whether it has a message to send, or a step would do anything.
     pub(super) fn has_work(&self, data: &Dataset) -> bool {
-        self.is_loaded()
-            && (self.compacted.is_some()
-                || self.inbox.has_compact()
-                || !self.inbox.is_empty() && !self.is_held(data)
-                || data.has_expired())
+        let has_step = !self.inbox.is_empty() && !self.is_held(data) || data.has_expired();
+        self.outbox.has_message()
+            || self.is_loaded()
+                && (self.compacted.is_some()
+                    || self.inbox.has_compact()
+                    || has_step && !self.is_backed_up(data))
+    }
+
+    pub(super) fn is_backed_up(&self, data: &Dataset) -> bool {
+        self.outbox.is_backed_up() && !data.stream.mid_request
     }
 
     /// Runs one batch or one compaction at most, and reclaims some of what has expired.
     pub(super) fn step(&mut self, data: &mut Dataset, now: Duration) -> Result<(), Error> {
         if let Some((mut report, started)) = self.compacted.take() {
             report.micros = now.saturating_sub(started).as_micros() as u64;
-            self.outbox.send(Kind::Compacted(report));
+            self.outbox.send_ahead(Kind::Compacted(report));
         }
-        if self.outbox.is_full() {
-            return Ok(());
-        }
-        let order = match self.is_held(data) {
+        let is_backed_up = self.is_backed_up(data);
+        let order = match is_backed_up || self.is_held(data) {
             false => self.inbox.pop(),
             true if self.inbox.has_compact() => self.inbox.pop_compact(),
             true => None,
@@ -148,11 +158,45 @@ impl Session {
         match order {
             Some(Order::Run(batch, arrived)) => self.run(data, &batch, arrived, now)?,
             Some(Order::Compact) => self.compact(data, now),
+            Some(Order::Lead(term)) => data.set_role(Role::Primary(term)),
+            Some(Order::Feed(ask)) => self.outbox.send(Kind::Feed(data.feed(ask))),
             Some(Order::Stop) => self.wait = Wait::End,
             None => {}
         }
-        data.expire_some(&mut self.outbox);
+        if !is_backed_up {
+            data.expire_some(&mut self.outbox);
+        }
+        data.seal(&mut self.outbox);
         Ok(())
+    }
+
+    /// Lets the messages go whose changes the log has.
+    pub(super) fn release(&mut self, data: &Dataset) {
+        self.outbox.release(data.persister.released());
+        if let Some(doubt) = data.persister.doubt() {
+            self.outbox.release_in_doubt(doubt);
+        }
+    }
+
+    /// The link is lost. A request that has begun is finished, so that its unit is whole.
+    pub(super) fn end(mut self, data: &mut Dataset) {
+        while data.stream.mid_request {
+            if matches!(self.wait, Wait::Round(_)) {
+                self.compact(data, Duration::ZERO);
+            } else if let Some(Order::Run(batch, arrived)) = self.inbox.pop()
+                && self.run(data, &batch, arrived, arrived).is_ok()
+                && matches!(self.wait, Wait::Nothing | Wait::Round(_))
+            {
+            } else {
+                data.stream.mid_request = false;
+            }
+        }
+        data.seal(&mut self.outbox);
+        data.persister.forget_tickets();
+        data.end_backup();
+        if data.stream.role() != Role::Alone {
+            data.set_role(Role::Replica);
+        }
     }
 
     /// Runs a batch until it ends or has to wait, and puts the rest back.
@@ -168,14 +212,17 @@ impl Session {
         let mut group: Vec<(Instruction<'_>, Key<'_>, usize)> =
             Vec::with_capacity(PREFETCHED.min(batch.len() / 2));
         let (mut hashes, no_key) = ([KeyHash::default(); PREFETCHED], data.store.key(b""));
-        let mut start = 0;
+        let (mut start, is_guarded) = (
+            0,
+            data.persister.syncs_always() || data.persister.refusal().is_some(),
+        );
         while start < batch.len() {
             let mut keys = 0;
             while group.len() < PREFETCHED
                 && let Some(instruction) = instructions.next()
             {
                 let (instruction, mut key) = (instruction?, no_key);
-                if let Instruction::Op(op) | Instruction::Sparing(op) = instruction {
+                if let Some(op) = instruction.op() {
                     key = data.store.key(op.key);
                     hashes[keys] = key.hash();
                     keys += 1;
@@ -186,23 +233,32 @@ impl Session {
                 data.store.prefetch(&hashes[..keys]);
             }
             if keys > 0 {
-                data.files.note_operation(now);
+                data.persister.note_operation(now);
             }
             for (instruction, key, end) in group.drain(..) {
-                if self.outbox.is_full() || self.is_held(data) {
+                if data.is_unit_full(&self.outbox) || self.is_held(data) {
                     self.inbox.put_back(batch.slice(start..), arrived);
                     return Ok(());
                 }
-                match self.execute(data, instruction, key, arrived) {
+                let step = match instruction.op() {
+                    Some(op) if is_guarded => self.operate_guarded(data, instruction, op, key),
+                    Some(op) => self.operate(data, instruction, op, key),
+                    None => self
+                        .execute(data, instruction, arrived)
+                        .map(|()| Step::Done)?,
+                };
+                match step {
                     Step::Done => {}
-                    Step::Dump => data.advance_files(now),
+                    Step::Dump => data.advance_disk(now),
                     Step::SetAside(reason) => {
-                        data.files.dump_for_itself();
+                        let request = data.persister.dump(Ticket::OWN);
+                        data.persister.tickets().finish_own(request);
                         self.wait = Wait::DumpToSetAside(reason);
                     }
                     Step::NeedsCompaction => {
                         self.wait = Wait::Round(batch.slice(start..end));
-                        self.outbox.send(Kind::NeedsCompaction(true));
+                        data.seal(&mut self.outbox);
+                        self.outbox.send_ahead(Kind::NeedsCompaction(true));
                     }
                 }
                 start = end;
@@ -212,34 +268,99 @@ impl Session {
     }
 
     #[inline]
+    fn operate(&mut self, data: &mut Dataset, instruction: Instruction, op: Op, key: Key) -> Step {
+        self.operator.sparing = matches!(instruction, Instruction::Sparing(_));
+        self.operator.run(data, key, op.action, &mut self.outbox)
+    }
+
+    /// Runs an operation where the disk can refuse it, or later put its answer in doubt.
+    ///
+    /// What the coordinator has already counted on is never refused: a flush, and a discard.
+    fn operate_guarded(
+        &mut self,
+        data: &mut Dataset,
+        instruction: Instruction,
+        op: Op,
+        key: Key,
+    ) -> Step {
+        let scope = op.action.traits().scope;
+        let refusal = match data.persister.doubt() {
+            Some(_) if matches!(instruction, Instruction::Discard(_)) => None,
+            Some(doubt)
+                if scope == Scope::Write || scope == Scope::Read && doubt.covers(key.hash()) =>
+            {
+                Some(doubt.cause.clone())
+            }
+            _ => data.persister.refusal(),
+        };
+        if let Some(error) = refusal {
+            let size = data
+                .store
+                .locate(key)
+                .map(|slot| data.store.value(slot).bytes.len() as u64);
+            let in_doubt = data
+                .persister
+                .doubt()
+                .filter(|doubt| doubt.covers(key.hash()));
+            let size = size.or(in_doubt.map(|_| 0));
+            self.outbox.answer(
+                &error.into(),
+                Effect {
+                    changed: false,
+                    size,
+                },
+            );
+            self.operator.skip();
+            return Step::Done;
+        }
+        let step = self.operate(data, instruction, op, key);
+        match (&step, op.action) {
+            (Step::Done, Action::Flush) => self.outbox.note_subject(None),
+            (_, Action::Store | Action::Stamp) => {}
+            (Step::Done, _) if scope != Scope::Store => self.outbox.note_subject(Some(key.hash())),
+            _ => {}
+        }
+        step
+    }
+
+    /// Runs what is not an operation.
     fn execute(
         &mut self,
         data: &mut Dataset,
-        instruction: Instruction<'_>,
-        key: Key<'_>,
+        instruction: Instruction,
         arrived: Duration,
-    ) -> Step {
+    ) -> Result<(), Error> {
         let outbox = &mut self.outbox;
         match instruction {
-            Instruction::Op(op) | Instruction::Sparing(op) => match data.files.refusal() {
-                None => {
-                    self.operator.sparing = matches!(instruction, Instruction::Sparing(_));
-                    return self.operator.run(data, key, op.action, outbox);
-                }
-                Some(error) => outbox.answer(&error.into(), Effect::default()),
-            },
             Instruction::Time(time) => data.set_time(time, arrived, outbox),
+            Instruction::Open => data.stream.mid_request = true,
+            Instruction::Close => data.stream.mid_request = false,
+            Instruction::Publish => self.published = true,
             Instruction::Unlink(key) => {
                 let slot = data.find(data.store.key(key), outbox);
-                outbox.request(|ticket| data.files.unlink(&mut data.store, key, slot, ticket));
+                outbox.request(|ticket| data.persister.unlink(&mut data.store, key, slot, ticket));
             }
-            Instruction::Call(call) => outbox.request(|ticket| {
-                let call = Call::decode(call).ok().and_then(|call| call.kind);
-                data.files.call(call.ok_or_else(out_of_turn)?, ticket)
-            }),
-            Instruction::Publish => self.published = true,
+            Instruction::Call(call) => match Call::decode(call).ok().and_then(|call| call.kind) {
+                Some(call::Kind::ReadBackup(read)) => {
+                    outbox.outcome(data.read_backup(read).map(Outcome::Message))
+                }
+                Some(call) => outbox.request(|ticket| data.persister.call(call, ticket)),
+                None => return Err(out_of_turn()),
+            },
+            Instruction::Apply(changes, position) if data.stream.role() == Role::Replica => {
+                if let Some(doubt) = data.persister.doubt() {
+                    return Err(lost(&format!(
+                        "a replica needs its disk: {}",
+                        doubt.cause.message
+                    )));
+                }
+                data.apply(Bytes::copy_from_slice(changes), position)?;
+                outbox.answer(&Answer::Number(0), Effect::default());
+                outbox.note_subject(None);
+            }
+            _ => return Err(out_of_turn()),
         }
-        Step::Done
+        Ok(())
     }
 
     /// Does this instance's part of a round, which finishes the write that asked for it.
@@ -249,11 +370,18 @@ impl Session {
             write = mem::take(packed);
             self.wait = Wait::Nothing;
         }
-        let compaction = match Instructions::new(&write).next() {
-            Some(Ok(Instruction::Op(op) | Instruction::Sparing(op))) => {
-                self.operator.run_in_round(data, op, &mut self.outbox)
+        let op = Instructions::new(&write).flatten().find_map(|it| it.op());
+        let compaction = match (op, data.persister.doubt()) {
+            (Some(op), None) => {
+                let compaction = self.operator.run_in_round(data, op, &mut self.outbox);
+                self.outbox
+                    .note_subject(Some(data.store.key(op.key).hash()));
+                compaction
             }
-            _ => {
+            (op, _) => {
+                if let Some(op) = op {
+                    self.operate_guarded(data, Instruction::Op(op), op, data.store.key(op.key));
+                }
                 data.expire_all(&mut self.outbox);
                 data.store.compact()
             }
@@ -264,8 +392,15 @@ impl Session {
             free_entries: data.store.usage().free_entries.into(),
             ..v1::Compaction::default()
         };
-        self.outbox.seal();
+        self.report_figures(data);
         self.compacted = Some((report, now));
+    }
+
+    fn report_figures(&mut self, data: &mut Dataset) {
+        data.seal(&mut self.outbox);
+        if self.outbox.is_empty() && !data.stream.mid_request {
+            self.outbox.seal(None, 0, true);
+        }
     }
 
     /// Takes what came of a request that waited for the disk.
@@ -275,33 +410,41 @@ impl Session {
         ticket: Ticket,
         outcome: Result<Outcome, Error>,
     ) {
-        self.report_storage(data);
+        if data.set_aside != self.storage.set_aside {
+            self.report_storage(data.storage());
+        }
         if ticket != Ticket::OWN {
             return self.outbox.late(ticket, outcome);
         }
         match (mem::replace(&mut self.wait, Wait::Nothing), outcome) {
-            (Wait::DumpToSetAside(reason), Ok(_)) => match data.files.set_aside(reason) {
-                Ok(()) => self.wait = Wait::SetAside,
-                Err(error) => self.outbox.outcome(Err(error)),
-            },
-            (_, outcome) => self.outbox.outcome(outcome),
-        }
-    }
-
-    /// Sends the figures if they have changed with no answer to carry them, as during a dump.
-    pub(super) fn report_progress(&mut self, data: &Dataset, now: Duration) {
-        if self.is_loaded() && self.outbox.is_empty() && now >= self.progress_at + PROGRESS_INTERVAL
-        {
-            self.progress_at = now;
-            if data.usage() != self.reported {
-                self.outbox.seal();
+            (Wait::DumpToSetAside(reason), Ok(_)) => {
+                let request = data.persister.set_aside(reason);
+                data.persister.tickets().finish_own(request);
+                self.wait = Wait::SetAside;
+            }
+            (_, outcome) => {
+                if outcome.is_ok() {
+                    data.flush(&mut self.outbox);
+                }
+                self.outbox.outcome(outcome);
             }
         }
     }
 
-    pub(super) fn poll_message(&mut self, data: &Dataset) -> Option<Kind> {
+    /// Sends the figures if they have changed with no answer to carry them, as during a dump.
+    pub(super) fn report_progress(&mut self, data: &mut Dataset, now: Duration) {
+        if self.is_loaded() && now >= self.progress_at + PROGRESS_INTERVAL {
+            self.progress_at = now;
+            self.report_storage(data.storage());
+            if data.usage() != self.reported {
+                self.report_figures(data);
+            }
+        }
+    }
+
+    pub(super) fn poll_message(&mut self, data: Option<&Dataset>) -> Option<Kind> {
         let mut message = self.outbox.take()?;
-        if let Kind::Answers(answers) = &mut message {
+        if let (Kind::Answers(answers), Some(data)) = (&mut message, data) {
             self.reported = data.usage();
             answers.usage = Some(self.reported);
         }

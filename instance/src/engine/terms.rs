@@ -25,6 +25,7 @@ pub struct Terms {
     pub(super) geometry: Geometry,
     pub(super) max_value_size: u64,
     pub(super) time: Timestamp,
+    pub(super) is_replicated: bool,
     /// When the `welcome` did.
     pub(super) arrived: Duration,
 }
@@ -51,6 +52,7 @@ impl Terms {
             },
             max_value_size: identity.max_value_size,
             time: Timestamp(welcome.time_ms),
+            is_replicated: welcome.is_replicated,
             arrived,
         })
     }

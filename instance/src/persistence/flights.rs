@@ -118,6 +118,10 @@ impl Flights {
         self.push(job, Purpose::Requests, Arc::default(), vec![waiter]);
     }
 
+    pub(super) fn send_unawaited(&mut self, job: Job) {
+        self.push(job, Purpose::Requests, Arc::default(), Vec::new());
+    }
+
     fn commit(&mut self, purpose: Purpose, batch: Batch, waiters: Vec<Waiter>, background: bool) {
         let batch = Arc::new(batch);
         let job = Job::Commit {

@@ -3,12 +3,17 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use redistinto_proto::{Code, Error, link::v2::call};
+use redistinto_proto::{Code, Error, link::v2::call, wire::Position};
 use redistinto_store::{Geometry, Policy, SetupError, Store, Timestamp};
 
-use super::batch::Batch;
+use super::{
+    batch::Batch,
+    log::layout::{Append, Layout, Sync},
+};
+use crate::settings::Persistence;
 
-/// Work for the disk. Each job gives one [`Done`], and they come in the order of the jobs.
+/// Work for the disk. Each job gives one [`Done`], and they come in the order of the jobs,
+/// except that a `Sync` may be done beside the others.
 pub enum Job {
     /// Make a store, and load the files into it.
     Load(Load),
@@ -22,6 +27,11 @@ pub enum Job {
     /// Move all files aside, for this reason.
     SetAside(String),
     Call(call::Kind),
+    /// Note the position at which the last finished dump began.
+    Mark(Position),
+    Append(Append),
+    Sync(Sync),
+    Shelve(Shelve),
 }
 
 impl Job {
@@ -42,11 +52,37 @@ pub struct Load {
     pub(crate) seed: u64,
     pub(crate) max_value_size: u64,
     pub(crate) time: Timestamp,
+    pub(crate) persistence: Option<Persistence>,
+    pub(crate) allow_shrink: bool,
+    pub(crate) allow_damage: bool,
+}
+
+/// A slice of a log's values that are set aside.
+pub struct Shelve {
+    pub(crate) is_first: bool,
+    pub(crate) puts: Vec<u8>,
+    /// Why, if it is the last.
+    pub(crate) reason: Option<String>,
+}
+
+/// How a mount point that was loaded keeps values from now on.
+pub(crate) enum Kept {
+    Files,
+    Log {
+        layout: Layout,
+        /// The offset from which a replay starts.
+        first: u64,
+        /// Why it cannot be appended to, if it cannot.
+        failure: Option<Error>,
+    },
+    Nothing,
 }
 
 pub struct Loaded {
     pub(crate) store: Store,
-    /// The highest among the files.
+    pub(crate) kept: Kept,
+    pub(crate) position: Position,
+    /// The highest among the files, or the log's.
     pub(crate) version: u64,
     pub(crate) set_aside: u64,
 }
@@ -61,7 +97,14 @@ pub enum Done {
         /// The mount point was found emptied, so the files of earlier batches are lost.
         started_over: bool,
     },
+    /// The log's values need a larger store.
+    Unfit(Error),
     Version(Result<Option<u64>, Error>),
+    Marked(Result<(), Error>),
+    Appended(Result<(), Error>),
+    Synced(Result<(), Error>),
+    /// A slice that is not the last. That, or one that fails, gives `SetAside`.
+    Shelved,
     /// With how many values are set aside now.
     SetAside(Result<(), Error>, u64),
     /// An encoded message, and the same count.

@@ -3,42 +3,31 @@
 
 use std::{mem, time::Duration};
 
-use redistinto_proto::{Code, Error, link::v2::call, wire::UNDUMPED};
+use bytes::Bytes;
+use redistinto_proto::{
+    Error,
+    link::v2::{Storage, call},
+    wire::{Position, UNDUMPED},
+};
 use redistinto_store::{Cursor, LARGE_STORE_ENTRIES, Slot, Store};
-use tracing::{debug, error, info};
+use tracing::{debug, error, info, warn};
 
 use super::{
     batch::Batch,
+    changes::clear,
     flights::{Flight, Flights, Purpose},
     job::{Done, Job, Outcome, Tally, Ticket},
     pass::{Copier, Gone, Pass},
+    persister::{DiskState, Persister, Request, stuck},
+    tickets::Tickets,
 };
-use crate::config::DumpMode;
+use crate::{config::DumpMode, settings::Persistence};
 
 /// With no operation for this long, a dump need not let other programs starve it.
 const QUIET: Duration = Duration::from_millis(100);
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 /// Operations wait while this much waits for the disk.
 const MAX_QUEUED_BYTES: usize = 32 << 20;
-const MAX_WAITING: usize = 1 << 20;
-
-/// Whether the disk gets on with its work.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum DiskState {
-    #[default]
-    Moving,
-    /// Only the STOREs and dumps that it has been given still wait for it.
-    Stuck,
-    /// Nothing waits for it.
-    GivenUp,
-}
-
-fn stuck() -> Error {
-    Code::DiskError.error("the instance's disk is stuck: it has work, and makes no progress")
-}
-
-/// A request's answer if it has one at once, or `None` if its ticket will be finished.
-pub(crate) type Request = Result<Option<i64>, Error>;
 
 #[derive(Default)]
 pub(crate) struct KeyFiles {
@@ -57,77 +46,33 @@ pub(crate) struct KeyFiles {
     /// Whether a dump is awaited with no operation to give way to.
     hurried: bool,
     setting_aside: bool,
-    last_failed: bool,
+    last_failure: Option<Error>,
     last_dump: Duration,
     last_report: Duration,
     last_operation: Duration,
-    /// The tickets that are not in `finished` yet.
-    waiting: usize,
-    finished: Vec<(Ticket, Result<Outcome, Error>)>,
+    tickets: Tickets,
+    /// The store's position, and the one that the mount point is known to have for its last dump.
+    position: Position,
+    marked: Option<Position>,
+    dump_began: Duration,
+    has_warned: bool,
 }
 
 impl KeyFiles {
     pub(crate) fn new(
         mode: DumpMode,
         interval: Option<Duration>,
-        version: u64,
+        position: Position,
         now: Duration,
     ) -> Self {
         Self {
             pauses: mode == DumpMode::Pause,
             interval: interval.filter(|interval| !interval.is_zero()),
-            version,
+            position,
+            marked: Some(position),
             last_dump: now,
             ..Self::default()
         }
-    }
-
-    /// The highest version that the instance has been sent.
-    pub(crate) fn version(&self) -> u64 {
-        self.version
-    }
-
-    #[inline]
-    pub(crate) fn note_version(&mut self, version: u64) {
-        self.version = self.version.max(version);
-    }
-
-    pub(crate) fn note_operation(&mut self, now: Duration) {
-        self.last_operation = now;
-    }
-
-    /// The value that `key` had, which may have a file, is gone or has shrunk.
-    pub(crate) fn note_gone(&mut self, key: &[u8]) {
-        self.gone.insert(key.into());
-    }
-
-    /// The files still to be written or removed, beside those of the store's changed values.
-    pub(crate) fn backlog(&self) -> usize {
-        self.gone.len() + self.flights.batches().map(Batch::len).sum::<usize>()
-    }
-
-    #[inline]
-    pub(crate) fn holds_operations(&self) -> bool {
-        let behind = self.pauses && self.dump.is_some() || self.flights.weight() > MAX_QUEUED_BYTES;
-        (behind || self.setting_aside) && self.disk == DiskState::Moving
-    }
-
-    /// Why no operation can run: the values are being set aside, on a disk that is stuck.
-    #[inline]
-    pub(crate) fn refusal(&self) -> Option<Error> {
-        self.setting_aside.then(stuck)
-    }
-
-    pub(crate) fn is_awaited(&self) -> bool {
-        self.waiting > 0
-    }
-
-    pub(crate) fn poll_job(&mut self) -> Option<Job> {
-        self.flights.poll_job()
-    }
-
-    pub(crate) fn take_finished(&mut self) -> Vec<(Ticket, Result<Outcome, Error>)> {
-        mem::take(&mut self.finished)
     }
 
     /// Counts a request as waiting, unless the disk is worse off than it `bears`.
@@ -135,56 +80,7 @@ impl KeyFiles {
         if self.disk > bears {
             return Err(stuck());
         }
-        if self.waiting >= MAX_WAITING {
-            return Err(Code::Busy.error("too many requests wait for the instance's disk"));
-        }
-        self.waiting += 1;
-        Ok(())
-    }
-
-    fn finish(
-        &mut self,
-        tickets: impl IntoIterator<Item = Ticket>,
-        outcome: Result<Outcome, Error>,
-    ) {
-        for ticket in tickets {
-            self.waiting -= 1;
-            self.finished.push((ticket, outcome.clone()));
-        }
-    }
-
-    /// Makes the file of `key` agree with the value in `slot`.
-    pub(crate) fn store(
-        &mut self,
-        store: &mut Store,
-        key: &[u8],
-        slot: Option<Slot>,
-        ticket: Ticket,
-    ) -> Request {
-        if slot.is_none() && !self.may_be_stale(key) {
-            return Ok(Some(0));
-        }
-        // Operations do not wait for a disk that is stuck, so only this bounds its queue.
-        self.admit(match self.flights.weight() > MAX_QUEUED_BYTES {
-            true => DiskState::Moving,
-            false => DiskState::Stuck,
-        })?;
-        self.request(store, key, slot, (ticket, true))
-    }
-
-    /// Sees to it that no file has a value that `key` has lost. `slot` has any that it got since.
-    pub(crate) fn unlink(
-        &mut self,
-        store: &mut Store,
-        key: &[u8],
-        slot: Option<Slot>,
-        ticket: Ticket,
-    ) -> Request {
-        if !self.may_be_stale(key) {
-            return Ok(Some(0));
-        }
-        self.admit(DiskState::Moving)?;
-        self.request(store, key, slot, (ticket, false))
+        self.tickets.admit()
     }
 
     fn may_be_stale(&self, key: &[u8]) -> bool {
@@ -208,78 +104,6 @@ impl KeyFiles {
         Ok(None)
     }
 
-    /// Finds the version of the file of `key`, whose value is in `slot`.
-    pub(crate) fn version_of(
-        &mut self,
-        store: &Store,
-        key: &[u8],
-        slot: Slot,
-        ticket: Ticket,
-    ) -> Request {
-        if store.is_changed(slot) || self.flights.has(key) {
-            return Ok(Some(UNDUMPED));
-        }
-        self.admit(DiskState::Moving)?;
-        self.flights.send(Job::Version(key.into()), ticket, false);
-        Ok(None)
-    }
-
-    /// Has the mount point answer a call.
-    pub(crate) fn call(&mut self, call: call::Kind, ticket: Ticket) -> Request {
-        self.admit(DiskState::Moving)?;
-        self.flights.send(Job::Call(call), ticket, false);
-        Ok(None)
-    }
-
-    /// Removes the files of all values that are gone.
-    pub(crate) fn settle(&mut self, ticket: Ticket) -> Request {
-        let clears = |batch: &Batch| batch.changes().any(|change| change.clears);
-        if self.gone.is_empty() && !self.flights.batches().any(clears) {
-            return Ok(Some(0));
-        }
-        self.admit(DiskState::Moving)?;
-        self.next_settling.push(ticket);
-        Ok(None)
-    }
-
-    /// Dumps all earlier writes.
-    pub(crate) fn dump(&mut self, ticket: Ticket) -> Request {
-        self.admit(DiskState::Stuck)?;
-        self.next_dump.push(ticket);
-        Ok(None)
-    }
-
-    /// Dumps for [`Ticket::OWN`], with no operations to give way to.
-    pub(crate) fn dump_for_itself(&mut self) {
-        match self.dump(Ticket::OWN) {
-            Ok(_) => self.hurried = true,
-            Err(error) => self.finished.push((Ticket::OWN, Err(error))),
-        }
-    }
-
-    /// Moves all files aside, and then empties the store, for [`Ticket::OWN`].
-    pub(crate) fn set_aside(&mut self, reason: String) -> Result<(), Error> {
-        self.admit(DiskState::Stuck)?;
-        self.setting_aside = true;
-        self.flights.send(Job::SetAside(reason), Ticket::OWN, true);
-        Ok(())
-    }
-
-    /// Fails the requests that do not wait for a disk in this state.
-    pub(crate) fn set_disk_state(&mut self, state: DiskState) {
-        if mem::replace(&mut self.disk, state) < state {
-            let tickets = self.dismiss(state == DiskState::GivenUp);
-            self.finish(tickets, Err(stuck()));
-        }
-    }
-
-    /// Forgets who waits, whose numbers mean nothing on the next attachment. The work goes on.
-    pub(crate) fn forget_tickets(&mut self) {
-        self.dismiss(true);
-        self.finished.clear();
-        self.waiting = 0;
-    }
-
     fn dismiss(&mut self, all: bool) -> Vec<Ticket> {
         let mut tickets = self.flights.dismiss(all);
         tickets.extend(
@@ -295,43 +119,6 @@ impl KeyFiles {
             self.hurried = false;
         }
         tickets
-    }
-
-    /// Takes what came of the oldest job.
-    pub(crate) fn absorb(&mut self, store: &mut Store, done: Done) {
-        let Some(flight) = self.flights.pop() else {
-            return;
-        };
-        let number = match done {
-            Done::Committed {
-                outcomes,
-                started_over,
-            } => {
-                self.committed(store, flight, &outcomes);
-                if started_over {
-                    self.start_over(store);
-                }
-                return;
-            }
-            Done::Version(found) => found.map(|version| {
-                version.map_or(UNDUMPED, |micros| micros.min(UNDUMPED as u64 - 1) as i64)
-            }),
-            Done::Called(answer, _) => {
-                let tickets = flight.waiters.iter().map(|waiter| waiter.ticket);
-                return self.finish(tickets, answer.map(|it| Outcome::Message(it.into())));
-            }
-            Done::SetAside(outcome, _) => {
-                self.setting_aside = false;
-                match outcome {
-                    Ok(()) => empty(store),
-                    Err(_) => self.start_over(store),
-                }
-                outcome.map(|()| 0)
-            }
-            Done::Loaded(_) => unreachable!("a load is the only job in flight"),
-        };
-        let tickets = flight.waiters.iter().map(|waiter| waiter.ticket);
-        self.finish(tickets, number.map(Outcome::Number));
     }
 
     fn committed(&mut self, store: &mut Store, flight: Flight, outcomes: &[Result<(), Error>]) {
@@ -353,7 +140,8 @@ impl KeyFiles {
             if let Some(waiter) = waiters.next_if(|waiter| waiter.change == index) {
                 // Only a STORE is patient. An unlink always answers 0.
                 let had_value = Outcome::Number((waiter.patient && change.value.is_some()).into());
-                self.finish([waiter.ticket], outcome.clone().map(|()| had_value));
+                self.tickets
+                    .finish([waiter.ticket], outcome.clone().map(|()| had_value));
             }
         }
         let failure = outcomes.iter().find_map(|outcome| outcome.as_ref().err());
@@ -369,13 +157,6 @@ impl KeyFiles {
             store.mark_changed(slot);
         }
         self.dump.iter_mut().for_each(Pass::start_over);
-    }
-
-    /// Sends the requests so far, and starts, feeds and ends passes.
-    pub(crate) fn advance(&mut self, store: &mut Store, now: Duration) {
-        self.flights.send_requests();
-        while self.advance_settling(store) {}
-        while self.advance_dump(store, now) && !self.next_dump.is_empty() {}
     }
 
     /// True if a settling has ended.
@@ -397,7 +178,7 @@ impl KeyFiles {
             return false;
         };
         let outcome = ended.outcome().map(|_| Outcome::Number(0));
-        self.finish(ended.tickets, outcome);
+        self.tickets.finish(ended.tickets, outcome);
         true
     }
 
@@ -405,7 +186,11 @@ impl KeyFiles {
     fn advance_dump(&mut self, store: &mut Store, now: Duration) -> bool {
         if self.dump.is_none() && self.is_dump_due(store, now) {
             self.dump = Some(Pass::new(Purpose::Dump, mem::take(&mut self.next_dump)));
-            self.last_report = now;
+            (self.last_report, self.dump_began) = (now, now);
+            if self.marked != Some(self.position) {
+                self.marked = Some(self.position);
+                (self.dump.iter_mut()).for_each(|dump| dump.mark = self.marked);
+            }
         }
         let background = !self.pauses && !self.hurried && now < self.last_operation + QUIET;
         let (gone, flights, version) = (&mut self.gone, &mut self.flights, self.version);
@@ -421,6 +206,7 @@ impl KeyFiles {
             return false;
         };
         let outcome = ended.outcome();
+        self.marked = self.marked.filter(|_| ended.mark.is_none());
         match &outcome {
             Ok(Tally {
                 written: 0,
@@ -434,10 +220,23 @@ impl KeyFiles {
                 failure.message
             ),
         }
-        (self.last_dump, self.last_failed) = (now, outcome.is_err());
+        (self.last_dump, self.last_failure) = (now, outcome.clone().err());
+        self.warn_if_slow(now);
         self.hurried &= !self.next_dump.is_empty();
-        self.finish(ended.tickets, outcome.map(Outcome::Dumped));
+        self.tickets
+            .finish(ended.tickets, outcome.map(Outcome::Dumped));
         true
+    }
+
+    fn warn_if_slow(&mut self, now: Duration) {
+        let took = now.saturating_sub(self.dump_began);
+        if let Some(interval) = self.interval.filter(|it| took > *it && !self.has_warned) {
+            self.has_warned = true;
+            warn!(
+                "a dump took {took:.1?}, which is longer than its interval of {interval:?}; \
+                 --persistence log keeps up with far more changes"
+            );
+        }
     }
 
     fn is_dump_due(&self, store: &Store, now: Duration) -> bool {
@@ -446,7 +245,7 @@ impl KeyFiles {
         !self.next_dump.is_empty()
             || (self.interval)
                 .is_some_and(|interval| now.saturating_sub(self.last_dump) >= interval)
-            || self.gone.len() > most_gone && !self.last_failed
+            || self.gone.len() > most_gone && self.last_failure.is_none()
     }
 
     fn report_progress(&mut self, store: &Store, now: Duration) {
@@ -461,11 +260,189 @@ impl KeyFiles {
     }
 }
 
-/// Deletes every value, and reports none.
-fn empty(store: &mut Store) {
-    let mut cursor = Cursor::default();
-    while let Some(slot) = store.next_value(&mut cursor) {
-        store.delete(slot);
-        store.drain_removals(|_| {});
+impl Persister for KeyFiles {
+    fn storage(&self) -> Storage {
+        Storage {
+            persistence: Persistence::Files.to_string(),
+            failure: (self.last_failure.as_ref()).map(|failure| failure.message.clone()),
+            ..Storage::default()
+        }
+    }
+
+    fn note_time(&mut self, version: u64, _: u64) {
+        self.version = self.version.max(version);
+    }
+
+    fn has_key_files(&self) -> bool {
+        true
+    }
+
+    fn undumped(&self, store: &Store) -> u64 {
+        let sent = self.flights.batches().map(Batch::len).sum::<usize>();
+        u64::from(store.usage().changed) + (self.gone.len() + sent) as u64
+    }
+
+    fn append(&mut self, _: &Bytes, position: Position) {
+        self.position = position;
+    }
+
+    fn note_operation(&mut self, now: Duration) {
+        self.last_operation = now;
+    }
+
+    fn note_gone(&mut self, key: &[u8]) {
+        self.gone.insert(key.into());
+    }
+
+    fn holds_operations(&self) -> bool {
+        let behind = self.pauses && self.dump.is_some() || self.flights.weight() > MAX_QUEUED_BYTES;
+        (behind || self.setting_aside) && self.disk == DiskState::Moving
+    }
+
+    fn refusal(&self) -> Option<Error> {
+        self.setting_aside.then(stuck)
+    }
+
+    fn store(
+        &mut self,
+        store: &mut Store,
+        key: &[u8],
+        slot: Option<Slot>,
+        ticket: Ticket,
+    ) -> Request {
+        if slot.is_none() && !self.may_be_stale(key) {
+            return Ok(Some(0));
+        }
+        // Operations do not wait for a disk that is stuck, so only this bounds its queue.
+        self.admit(match self.flights.weight() > MAX_QUEUED_BYTES {
+            true => DiskState::Moving,
+            false => DiskState::Stuck,
+        })?;
+        self.request(store, key, slot, (ticket, true))
+    }
+
+    fn unlink(
+        &mut self,
+        store: &mut Store,
+        key: &[u8],
+        slot: Option<Slot>,
+        ticket: Ticket,
+    ) -> Request {
+        if !self.may_be_stale(key) {
+            return Ok(Some(0));
+        }
+        self.admit(DiskState::Moving)?;
+        self.request(store, key, slot, (ticket, false))
+    }
+
+    fn version_of(&mut self, store: &Store, key: &[u8], slot: Slot, ticket: Ticket) -> Request {
+        if store.is_changed(slot) || self.flights.has(key) {
+            return Ok(Some(UNDUMPED));
+        }
+        self.admit(DiskState::Moving)?;
+        self.flights.send(Job::Version(key.into()), ticket, false);
+        Ok(None)
+    }
+
+    fn call(&mut self, call: call::Kind, ticket: Ticket) -> Request {
+        self.admit(DiskState::Moving)?;
+        self.flights.send(Job::Call(call), ticket, false);
+        Ok(None)
+    }
+
+    fn settle(&mut self, ticket: Ticket) -> Request {
+        let clears = |batch: &Batch| batch.changes().any(|change| change.clears);
+        if self.gone.is_empty() && !self.flights.batches().any(clears) {
+            return Ok(Some(0));
+        }
+        self.admit(DiskState::Moving)?;
+        self.next_settling.push(ticket);
+        Ok(None)
+    }
+
+    fn set_disk_state(&mut self, state: DiskState) {
+        if mem::replace(&mut self.disk, state) < state {
+            let tickets = self.dismiss(state == DiskState::GivenUp);
+            self.tickets.finish(tickets, Err(stuck()));
+        }
+    }
+
+    fn poll_job(&mut self) -> Option<Job> {
+        self.flights.poll_job()
+    }
+
+    fn absorb(&mut self, store: &mut Store, done: Done) {
+        let Some(flight) = self.flights.pop() else {
+            return;
+        };
+        let number = match done {
+            Done::Committed {
+                outcomes,
+                started_over,
+            } => {
+                self.committed(store, flight, &outcomes);
+                if started_over {
+                    self.start_over(store);
+                }
+                return;
+            }
+            Done::Version(found) => found.map(|version| {
+                version.map_or(UNDUMPED, |micros| micros.min(UNDUMPED as u64 - 1) as i64)
+            }),
+            Done::Called(answer, _) => {
+                let tickets = flight.waiters.iter().map(|waiter| waiter.ticket);
+                return self
+                    .tickets
+                    .finish(tickets, answer.map(|it| Outcome::Message(it.into())));
+            }
+            Done::SetAside(outcome, _) => {
+                self.setting_aside = false;
+                match outcome {
+                    Ok(()) => clear(store),
+                    Err(_) => self.start_over(store),
+                }
+                outcome.map(|()| 0)
+            }
+            Done::Marked(outcome) => {
+                self.marked = self.marked.filter(|_| outcome.is_ok());
+                return;
+            }
+            _ => unreachable!("key files give no such job"),
+        };
+        let tickets = flight.waiters.iter().map(|waiter| waiter.ticket);
+        self.tickets.finish(tickets, number.map(Outcome::Number));
+    }
+
+    fn dump(&mut self, ticket: Ticket) -> Request {
+        self.admit(DiskState::Stuck)?;
+        self.next_dump.push(ticket);
+        self.hurried |= ticket == Ticket::OWN;
+        Ok(None)
+    }
+
+    fn set_aside(&mut self, reason: String) -> Request {
+        self.admit(DiskState::Stuck)?;
+        self.setting_aside = true;
+        self.flights.send(Job::SetAside(reason), Ticket::OWN, true);
+        Ok(None)
+    }
+
+    fn tickets(&mut self) -> &mut Tickets {
+        &mut self.tickets
+    }
+
+    fn is_awaited(&self) -> bool {
+        self.tickets.are_waiting()
+    }
+
+    fn forget_tickets(&mut self) {
+        self.dismiss(true);
+        self.tickets = Tickets::default();
+    }
+
+    fn advance(&mut self, store: &mut Store, _: bool, now: Duration) {
+        self.flights.send_requests();
+        while self.advance_settling(store) {}
+        while self.advance_dump(store, now) && !self.next_dump.is_empty() {}
     }
 }

@@ -1,20 +1,30 @@
-//! Key files: what must be written, and when.
+//! What must be written, and when: key files, the log, or nothing.
 //!
-//! [`KeyFiles`] lives in the engine and does no I/O. It gives out [`Job`]s, which a [`Mount`] does
-//! in order wherever the runtime likes, and takes back what was [`Done`].
+//! A [`Persister`] lives in the engine and does no I/O. It gives out [`Job`]s, which a [`Mount`]
+//! does wherever the runtime likes, and takes back what was [`Done`].
 
 mod batch;
+mod calls;
+mod changes;
 mod flights;
 mod job;
 mod key_files;
+mod log;
 mod mount;
 mod pass;
+mod persister;
+mod tickets;
+mod volatile;
 
+pub(crate) use self::{
+    changes::{apply, clear, put_of, scan},
+    job::{Kept, Load, Loaded, Outcome, Ticket, setup_error},
+    key_files::KeyFiles,
+    log::Log,
+    persister::{DiskState, Doubt, Persister, Request},
+    volatile::Volatile,
+};
 pub use self::{
     job::{Done, Job},
-    mount::{Host, Mount},
-};
-pub(crate) use self::{
-    job::{Load, Loaded, Outcome, Ticket, setup_error},
-    key_files::{DiskState, KeyFiles, Request},
+    mount::{Host, LogFolder, Mount},
 };

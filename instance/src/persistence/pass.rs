@@ -2,13 +2,13 @@
 
 use std::{collections::BTreeSet, ops::Bound};
 
-use redistinto_proto::Error;
+use redistinto_proto::{Error, wire::Position};
 use redistinto_store::{Cursor, Slot, Store};
 
 use super::{
     batch::{Batch, Change},
     flights::{Flight, Flights, Purpose},
-    job::{Tally, Ticket},
+    job::{Job, Tally, Ticket},
 };
 use crate::disk::lacks_room;
 
@@ -79,6 +79,8 @@ pub(super) struct Pass {
     tally: Tally,
     failure: Option<Error>,
     is_second_round: bool,
+    /// The position at its start, if the mount point is still to be told that once it succeeds.
+    pub(super) mark: Option<Position>,
 }
 
 impl Pass {
@@ -93,6 +95,7 @@ impl Pass {
             tally: Tally::default(),
             failure: None,
             is_second_round: false,
+            mark: None,
         }
     }
 
@@ -114,7 +117,13 @@ impl Pass {
             if let Phase::Copied(end) = self.phase
                 && (flights.returned() < end || !self.goes_round_again())
             {
-                return flights.returned() >= end;
+                let succeeded = flights.returned() >= end && self.failure.is_none();
+                let Some(position) = self.mark.take_if(|_| succeeded) else {
+                    return flights.returned() >= end;
+                };
+                flights.send_unawaited(Job::Mark(position));
+                self.phase = Phase::Copied(flights.end_of(|_| true));
+                return false;
             }
             if flights.count(self.purpose) >= SLICES_IN_FLIGHT {
                 return false;

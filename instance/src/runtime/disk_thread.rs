@@ -1,4 +1,5 @@
-//! The thread that owns the mount point. It does its jobs in the order given.
+//! The thread that owns the mount point, and does its jobs in the order given. The log's syncs have
+//! a thread of their own, so that writes do not wait for them.
 
 use std::{
     future::pending,
@@ -30,6 +31,7 @@ const GROUP: usize = 256;
 pub(super) struct DiskThread {
     disk: Disk,
     jobs: mpsc::Sender<Job>,
+    syncs: mpsc::Sender<Job>,
     done: UnboundedReceiver<Done>,
     /// The jobs that are not done yet, and do not give way to operations.
     urgent: Arc<AtomicUsize>,
@@ -49,16 +51,23 @@ impl DiskThread {
             urgent: Arc::clone(&urgent),
             shutdown,
         };
+        let ((syncs, to_sync), log, report_sync) = (mpsc::channel(), mount.log(), report.clone());
+        let sync = move || {
+            while let Ok(Job::Sync(sync)) = to_sync.recv() {
+                let _ = report_sync.send(Done::Synced(log.sync(&sync)));
+            }
+        };
         let work = move || worker.run(mount, &queue, &report);
-        match thread::Builder::new().name("disk".into()).spawn(work) {
-            Ok(_) => Ok(Self {
-                disk,
-                jobs,
-                done,
-                urgent,
-            }),
-            Err(cause) => Err(Code::Busy.error(format!("cannot start the disk thread: {cause}"))),
-        }
+        (thread::Builder::new().name("disk".into()).spawn(work))
+            .and_then(|_| thread::Builder::new().name("sync".into()).spawn(sync))
+            .map_err(|cause| Code::Busy.error(format!("cannot start the disk thread: {cause}")))?;
+        Ok(Self {
+            disk,
+            jobs,
+            syncs,
+            done,
+            urgent,
+        })
     }
 
     pub(super) fn progress(&self) -> u64 {
@@ -67,6 +76,9 @@ impl DiskThread {
 
     /// If the thread is gone the job is never done, and the engine finds the disk stuck.
     pub(super) fn give(&self, job: Job) {
+        if matches!(job, Job::Sync(_)) {
+            return drop(self.syncs.send(job));
+        }
         self.urgent
             .fetch_add((!job.is_background()).into(), Relaxed);
         let _ = self.jobs.send(job);
@@ -86,7 +98,7 @@ impl DiskThread {
 
     /// Returns once the mount point is unlocked.
     pub(super) async fn end(mut self) {
-        drop(self.jobs);
+        drop((self.jobs, self.syncs));
         while self.done.recv().await.is_some() {}
     }
 }

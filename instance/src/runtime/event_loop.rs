@@ -26,10 +26,10 @@ use super::{
     shared_memory::Region,
 };
 use crate::{
-    config::Config,
     disk::{Disk, Local},
     engine::{Engine, out_of_turn},
     persistence::{Done, Mount},
+    settings::{Persistence, Settings},
 };
 
 const TICK: Duration = Duration::from_millis(50);
@@ -64,7 +64,7 @@ pub(crate) struct Runtime {
 impl Runtime {
     /// Claims all that is local, so that a mistake shows before anything is dialled.
     pub(crate) fn open(
-        config: Config,
+        config: Settings,
         coordinator: watch::Receiver<Target>,
         shutdown: CancellationToken,
     ) -> Result<Self, Error> {
@@ -74,6 +74,9 @@ impl Runtime {
         let region = region.map(|region| Arc::new(Mutex::new(region)));
         let disk = Disk::new(Local);
         let mount = Mount::open(&disk, &config.mount, random())?;
+        if config.persistence == Some(Persistence::None) {
+            mount.check_empty()?;
+        }
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         Ok(Self {

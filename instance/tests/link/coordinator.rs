@@ -152,6 +152,7 @@ impl Attachment {
     ) {
         let identity = Some(identity_of(identity()));
         let welcome = Welcome {
+            is_replicated: false,
             identity,
             entries,
             entry_size: 4,
@@ -204,7 +205,7 @@ impl Attachment {
                 }
                 from_instance::Kind::Loaded(loaded) => return Event::Loaded(loaded),
                 from_instance::Kind::Stopping(_) => return Event::Stopping,
-                from_instance::Kind::Hello(_) => panic!("a second hello"),
+                unasked => panic!("it sent {unasked:?}"),
             };
             self.usage = answers.usage.unwrap();
             let text = |key: &[u8]| String::from_utf8_lossy(key).into_owned();

@@ -1,7 +1,7 @@
 //! The present version of the link. It is not part of the public API.
 
 pub use crate::generated::link::v2::*;
-use crate::{Code, Error};
+use crate::{Code, Error, wire};
 
 /// Grows with every change that an older peer would misread.
 pub const VERSION: u32 = 2;
@@ -38,4 +38,16 @@ pub fn mismatch(coordinator: Versions, instance: Versions) -> Error {
         describe(coordinator),
         describe(instance),
     ))
+}
+
+impl From<wire::Position> for Position {
+    fn from(wire::Position { term, number }: wire::Position) -> Self {
+        Self { term, number }
+    }
+}
+
+impl From<Position> for wire::Position {
+    fn from(Position { term, number }: Position) -> Self {
+        Self { term, number }
+    }
 }

@@ -1,7 +1,8 @@
 //! What a batch on the link holds: operations, and the times at which they run.
 
 use super::{
-    Op,
+    change::Position,
+    op::{Action, Op},
     packing::{Unpacker, put_bytes, put_number},
 };
 use crate::Error;
@@ -12,6 +13,10 @@ const UNLINK: u8 = 129;
 const PUBLISH: u8 = 130;
 const SPARING: u8 = 131;
 const CALL: u8 = 132;
+const DISCARD: u8 = 133;
+const OPEN: u8 = 134;
+const CLOSE: u8 = 135;
+const APPLY: u8 = 136;
 
 /// A point in the cluster's order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -41,9 +46,27 @@ pub enum Instruction<'a> {
     Sparing(Op<'a>),
     /// An encoded [`Call`](crate::link::v2::Call). It is deferred if it needs the disk.
     Call(&'a [u8]),
+    /// Deletes a copy that is not its key's value. Unlike a client's delete, it is never refused.
+    Discard(&'a [u8]),
+    /// All up to the next `Close` is one request, which is in this batch. Neither has an answer.
+    Open,
+    /// See `Open`.
+    Close,
+    /// For a replica: a primary's packed changes, and the position that they lead to. `Number` 0.
+    Apply(&'a [u8], Position),
 }
 
 impl<'a> Instruction<'a> {
+    /// The operation that it runs, if any.
+    #[inline]
+    pub fn op(&self) -> Option<Op<'a>> {
+        match *self {
+            Self::Op(op) | Self::Sparing(op) => Some(op),
+            Self::Discard(key) => Some(Op::new(key, Action::Delete)),
+            _ => None,
+        }
+    }
+
     /// Appends it to a batch.
     #[inline]
     pub fn pack(&self, out: &mut Vec<u8>) {
@@ -65,6 +88,14 @@ impl<'a> Instruction<'a> {
                 op.pack(out);
             }
             Self::Call(call) => open(call, CALL),
+            Self::Discard(key) => open(key, DISCARD),
+            Self::Open => open(b"", OPEN),
+            Self::Close => open(b"", CLOSE),
+            Self::Apply(changes, position) => {
+                open(changes, APPLY);
+                put_number(out, position.term);
+                put_number(out, position.number);
+            }
         }
     }
 
@@ -80,6 +111,13 @@ impl<'a> Instruction<'a> {
             PUBLISH => Self::Publish,
             SPARING => Self::Sparing(Op::unpack_rest(input.bytes()?, input.byte()?, input)?),
             CALL => Self::Call(key),
+            DISCARD => Self::Discard(key),
+            OPEN => Self::Open,
+            CLOSE => Self::Close,
+            APPLY => {
+                let (term, number) = (input.number()?, input.number()?);
+                Self::Apply(key, Position { term, number })
+            }
             tag => Self::Op(Op::unpack_rest(key, tag, input)?),
         })
     }

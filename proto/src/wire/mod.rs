@@ -8,6 +8,7 @@
 //! noticed it; expiry is also reported unasked, as soon as it is due. Records that cannot be sent
 //! because the link is lost are dropped: the next attachment starts with a scan.
 
+mod change;
 mod instruction;
 mod op;
 mod packing;
@@ -18,6 +19,7 @@ pub use op::{Action, Condition, ExpireIf, Expiry, Op, Ops, SetOptions, UNDUMPED}
 pub use record::{Answer, Effect, Page, Record, Records, Value, put_value};
 #[doc(hidden)]
 pub use {
+    change::{Change, Changes, Position, Put},
     instruction::{Instruction, Instructions, Time},
     record::PageBound,
     traits::{IfMissing, Scope, Size, Traits},

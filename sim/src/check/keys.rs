@@ -17,6 +17,10 @@ pub fn check(key: Key, timeline: &Timeline) -> Result<(), Violation> {
         .filter(|it| it.steps.iter().any(Step::may_change));
     let writes =
         Vec::from_iter(writes.map(|it| Span::new(it.span.from, it.call.span.to.max(it.span.to))));
+    let doubts = (operations.iter()).filter(|it| !it.steps[0].outcome.is_success());
+    let doubts = Vec::from_iter(
+        doubts.map(|it| Span::new(it.span.from, timeline.settled_after(it.span.to))),
+    );
     operations.retain_mut(|operation| {
         let span = &mut operation.span;
         match operation.steps[0].action {
@@ -25,7 +29,8 @@ pub fn check(key: Key, timeline: &Timeline) -> Result<(), Violation> {
                 span.from = span.from.saturating_sub(timeline.setup.failure_timeout());
                 let unanswered = writes.iter().filter(|write| write.overlaps(*span));
                 span.from = unanswered.map(|write| write.from).fold(span.from, Ord::min);
-                true
+                // It can show a write that is not in the log yet, and that a crash then undoes.
+                !doubts.iter().any(|doubt| doubt.overlaps(*span))
             }
             Action::Aborted => {
                 timeline.is_calm(*span)

@@ -274,6 +274,9 @@ impl Model {
                     it.memory.current = None;
                     it.memory.unseen.insert(instance, (value.clone(), false));
                 }),
+                (Licence::Wipe(instance), Some((at, _))) if *at == instance => {
+                    reach(&|it| it.memory.current = None);
+                }
                 (Licence::Move(to), Some((from, value))) if *from != to => reach(&|it| {
                     it.memory.current = Some((to, value.clone()));
                     it.may_dump(*from, None);

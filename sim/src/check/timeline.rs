@@ -3,7 +3,7 @@
 use std::{ops::RangeInclusive, time::Duration};
 
 use crate::{
-    history::{History, Span},
+    history::{History, Loss, Span},
     setup::Setup,
 };
 
@@ -22,6 +22,8 @@ pub enum Licence {
     /// The instance has crashed, and may come back with anything that its disk could have. That
     /// never undoes a write that was sent after its link had closed.
     Crash { instance: usize, noticed: Duration },
+    /// The instance has lost its values, as it has no persistence.
+    Wipe(usize),
     /// A new coordinator has not seen the instance, whose keys read as missing.
     Unseen(usize),
     /// A drain is taking the key to this instance.
@@ -45,11 +47,15 @@ impl<'a> Timeline<'a> {
             calm: find_calm(history, setup),
             licences: Vec::new(),
         };
-        for &(instance, at) in &history.crashes {
+        for &(instance, at, loss) in &history.crashes {
             let open = timeline.links(instance).filter(|link| link.from <= at);
             let noticed = open.map(|link| link.to).fold(at, Duration::max);
             let span = Span::new(at, timeline.settled_after(noticed));
-            (timeline.licences).push((span, Licence::Crash { instance, noticed }));
+            timeline.licences.extend(match loss {
+                Loss::Nothing => None,
+                Loss::Unsynced => Some((span, Licence::Crash { instance, noticed })),
+                Loss::Everything => Some((span, Licence::Wipe(instance))),
+            });
         }
         for (index, term) in history.terms.iter().enumerate() {
             for instance in 0..setup.instances.len() {
@@ -94,7 +100,7 @@ impl<'a> Timeline<'a> {
             == 1;
         is_its_only_link
             && (self.history.crashes.iter())
-                .any(|&(it, at)| it == instance && since.contains(Span::new(at, at)))
+                .any(|&(it, at, _)| it == instance && since.contains(Span::new(at, at)))
     }
 
     pub fn is_calm(&self, span: Span) -> bool {

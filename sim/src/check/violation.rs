@@ -56,8 +56,12 @@ impl Violation {
         (history.terms.iter())
             .for_each(|it| add(it.span, format!("coordinator {} leads", it.coordinator)));
         (history.links.iter()).for_each(|(it, span)| add(*span, format!("i{it} is linked")));
-        (history.crashes.iter())
-            .for_each(|(it, at)| add(Span::new(*at, *at), format!("i{it} crashes")));
+        (history.crashes.iter()).for_each(|(it, at, loss)| {
+            add(
+                Span::new(*at, *at),
+                format!("i{it} crashes, and may lose {loss:?}"),
+            )
+        });
         for (_, to, at) in history
             .moves
             .iter()

@@ -9,6 +9,7 @@ use std::{
 };
 
 use futures_util::StreamExt;
+use redistinto_instance::{Persistence, SyncPolicy};
 use redistinto_proto::{
     link::v2::{FromInstance, ToInstance, from_instance},
     wire::Value,
@@ -19,18 +20,22 @@ use super::{
     surroundings::Surroundings,
 };
 use crate::{
-    disk::SimDisk,
+    disk::{Fault, Limits, SimDisk},
     executor::{Timer, now, rng, sleep, some_time},
-    history::{Action, Key, Outcome},
+    history::{Action, Key, Loss, Outcome},
     instance::SimInstance,
     network::Host,
-    setup::all_keys,
+    setup::{SYNC_INTERVAL, all_keys, pick},
 };
 
 const TICK: Duration = Duration::from_millis(50);
 const BACKOFF: Duration = Duration::from_millis(100);
 const DISK_LATENCY: Duration = Duration::from_millis(100);
 
+/// A log that has failed is whole again once its disk has worked for this long.
+const MENDING: Duration = Duration::from_millis(1500);
+/// A write is synced within the interval, and the time that a few of the disk's jobs take.
+const SYNCED_WITHIN: Duration = SYNC_INTERVAL.saturating_add(Duration::from_millis(600));
 /// In the history, a clean stop is a dump that this client asked for.
 const SUPERVISOR: usize = 99;
 
@@ -45,6 +50,12 @@ pub struct InstanceMachine {
     down_until: Cell<Duration>,
     frozen_until: Cell<Duration>,
     is_asked_to_stop: Cell<bool>,
+    /// Whether its last process stopped with all on disk.
+    is_clean: Cell<bool>,
+    /// Since when its process has been running, unfrozen, on a disk that works.
+    well_since: Cell<Duration>,
+    /// How much longer it must run until its log surely has all that was acknowledged.
+    log_fails_for: Cell<Duration>,
 }
 
 /// What a process keeps beside its engine.
@@ -65,17 +76,27 @@ impl InstanceMachine {
         around: Rc<Surroundings>,
         coordinators: Vec<Rc<CoordinatorMachine>>,
     ) -> Self {
+        let disk = SimDisk::new(rng().u64(..));
+        // It makes the log's segments short.
+        let file_size = pick(&mut rng(), [200, 4000, usize::MAX]);
+        disk.set_limits(Limits {
+            file_size,
+            ..Limits::NONE
+        });
         Self {
             index,
             around,
             coordinators,
-            disk: SimDisk::new(rng().u64(..)),
+            disk,
             uptime: Duration::from_secs(rng().u64(1..1000)),
             running: RefCell::default(),
             waker: RefCell::new(Waker::noop().clone()),
             down_until: Cell::default(),
             frozen_until: Cell::default(),
             is_asked_to_stop: Cell::default(),
+            is_clean: true.into(),
+            well_since: Cell::default(),
+            log_fails_for: Cell::default(),
         }
     }
 
@@ -85,6 +106,7 @@ impl InstanceMachine {
 
     pub fn freeze(&self, until: Duration) {
         self.frozen_until.set(until.max(self.frozen_until.get()));
+        self.well_since.set(self.frozen_until.get());
     }
 
     /// Starts no process until then. The present one is ended through the disk, or by SIGTERM.
@@ -92,6 +114,44 @@ impl InstanceMachine {
         self.down_until.set(until.max(self.down_until.get()));
         self.is_asked_to_stop.set(by_sigterm);
         self.waker.borrow().wake_by_ref();
+    }
+
+    pub fn cut_power(&self) {
+        let is_running = self
+            .running
+            .borrow()
+            .as_ref()
+            .is_some_and(|it| !it.has_exited());
+        let began = now().saturating_sub(SYNCED_WITHIN);
+        if is_running && self.loss(false) == Loss::Nothing && self.well_since.get() < began {
+            self.record_dump(began);
+        }
+        self.disk.power_cut(&mut rng());
+        if !self.is_clean.get() {
+            self.record_crash(true);
+        }
+    }
+
+    /// What the end of its process may lose now.
+    fn loss(&self, loses_power: bool) -> Loss {
+        let setup = &self.around.setup;
+        let is_sound = self.log_fails_for.get().is_zero() && self.disk.fault() == Fault::None;
+        match (setup.persistence, setup.instances[self.index].sync) {
+            (Some(Persistence::None), _) => Loss::Everything,
+            (Some(Persistence::Log), SyncPolicy::Always) => Loss::Nothing,
+            (Some(Persistence::Log), _) if is_sound && !loses_power => Loss::Nothing,
+            _ => Loss::Unsynced,
+        }
+    }
+
+    fn record_crash(&self, loses_power: bool) {
+        let crash = (self.index, now(), self.loss(loses_power));
+        self.around.history.borrow_mut().crashes.push(crash);
+    }
+
+    fn record_dump(&self, began: Duration) {
+        let dumped = all_keys().map(|key| (key, Action::Dump(self.index), Outcome::Ok));
+        self.around.record(SUPERVISOR, began, dumped);
     }
 
     /// A client that finds no value in shared memory asks the cluster.
@@ -106,22 +166,26 @@ impl InstanceMachine {
     pub async fn supervise(self: Rc<Self>) {
         loop {
             sleep(some_time(BACKOFF) + self.down_until.get().saturating_sub(now())).await;
-            let config = self.around.setup.instances[self.index].clone();
+            let (setup, kinds) = (&self.around.setup, [Persistence::Files, Persistence::Log]);
+            let mut config = setup.instances[self.index].clone();
+            config.persistence = setup.persistence.or(rng().choice(kinds));
             let Ok(instance) = SimInstance::start(config, &self.disk, rng().u64(1..)) else {
                 sleep(BACKOFF).await;
                 continue;
             };
             self.is_asked_to_stop.set(false);
             self.frozen_until.take();
+            self.is_clean.set(false);
+            self.well_since.set(now());
             self.running.replace(Some(instance));
             let mut runtime = Runtime::default();
             let exit = poll_fn(|cx| self.poll(&mut runtime, cx)).await;
             self.running.take();
-            if exit == Some(Ok(())) {
-                let dumped = all_keys().map(|key| (key, Action::Dump(self.index), Outcome::Ok));
-                self.around.record(SUPERVISOR, now(), dumped);
-            } else {
-                (self.around.history.borrow_mut().crashes).push((self.index, now()));
+            self.is_clean
+                .set(exit == Some(Ok(())) && self.loss(false) != Loss::Everything);
+            match self.is_clean.get() {
+                true => self.record_dump(now()),
+                false => self.record_crash(false),
             }
         }
     }
@@ -139,6 +203,10 @@ impl InstanceMachine {
             return Poll::Ready(instance.exit());
         } else if runtime.timer.poll(self.frozen_until.get(), cx).is_pending() {
             return Poll::Pending;
+        }
+        if self.disk.fault() != Fault::None {
+            self.well_since.set(now());
+            self.log_fails_for.set(MENDING);
         }
         if self.is_asked_to_stop.take() {
             instance.ask_to_stop(uptime);
@@ -187,6 +255,7 @@ impl InstanceMachine {
             return false;
         }
         runtime.next_tick = now() + TICK;
+        self.log_fails_for.update(|left| left.saturating_sub(TICK));
         instance.tick(self.uptime + now());
         if instance.wants_link() && !runtime.is_attached && now() >= runtime.next_dial {
             let link = self.coordinators[rng().usize(..self.coordinators.len())]

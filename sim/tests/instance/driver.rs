@@ -74,6 +74,7 @@ impl Driver {
             }),
             entries,
             entry_size: 4,
+            is_replicated: false,
             attachment: 1,
             cluster: 1,
             beat_interval_ms: TICK.as_millis() as u64,
@@ -110,7 +111,6 @@ impl Driver {
         while let Some(message) = self.instance.poll_message() {
             match message.kind.unwrap() {
                 from_instance::Kind::Storage(_) => {}
-                from_instance::Kind::Hello(_) => panic!("a second hello"),
                 from_instance::Kind::Loaded(loaded) => events.push(Event::Loaded {
                     version: loaded.version,
                 }),
@@ -126,6 +126,7 @@ impl Driver {
                         Record::Expired(key) => Event::Expired(key.into()),
                     }),
                 ),
+                unasked => panic!("it sent {unasked:?}"),
             }
         }
         events

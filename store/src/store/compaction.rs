@@ -30,13 +30,16 @@ impl Store {
     /// Slides all values to the front, in order, leaving one free run.
     pub fn compact(&mut self) -> Compaction {
         self.counts.compactions += 1;
+        self.slide_all().0
+    }
+
+    /// Gives the free run too.
+    pub(super) fn slide_all(&mut self) -> (Compaction, Span) {
         let whole = Span {
             first: Entry(0),
             entries: self.geometry.entries,
         };
-        let compaction = self.slide_values(whole);
-        self.free.gather(whole);
-        compaction
+        (self.slide_values(whole), self.free.gather(whole))
     }
 
     /// Makes a free run of `entries` out of neighbouring ones, if few values lie between them.

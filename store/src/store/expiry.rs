@@ -8,6 +8,7 @@ impl Store {
     pub fn set_deadline(&mut self, slot: Slot, deadline: Option<Timestamp>) {
         let old = self.table.deadline(slot);
         if old != deadline {
+            self.preserve(slot);
             self.table.set_deadline(slot, deadline);
             self.schedule(slot, old, deadline);
             self.victims.reschedule(&self.candidate(slot));

@@ -2,7 +2,9 @@
 
 mod compaction;
 mod expiry;
+mod restore;
 mod scan;
+mod snapshot;
 mod write;
 
 use std::sync::atomic::Ordering::Release;
@@ -12,6 +14,7 @@ use memmap2::MmapMut;
 pub use self::{
     compaction::Compaction,
     scan::Cursor,
+    snapshot::SnapshotError,
     write::{Refusal, Written},
 };
 use crate::{
@@ -50,6 +53,9 @@ pub struct Store {
     removals: Removals,
     /// The fields that [`Store::usage`] does not derive.
     counts: Usage,
+    snapshot: Option<Box<snapshot::Snapshot>>,
+    /// Whether no other process maps it.
+    is_private: bool,
 }
 
 /// How full a store is, and what it has done.
@@ -86,12 +92,10 @@ pub struct Usage {
 impl Store {
     /// An empty store in private memory. `seed` keys the hash, and should be unpredictable.
     pub fn new(geometry: Geometry, policy: Policy, seed: u64) -> Result<Self, SetupError> {
-        Self::in_mapping(
-            memory::anonymous(Self::mapping_size(geometry)?)?,
-            geometry,
-            policy,
-            seed,
-        )
+        let mapping = memory::anonymous(Self::mapping_size(geometry)?)?;
+        let mut store = Self::in_mapping(mapping, geometry, policy, seed)?;
+        store.is_private = true;
+        Ok(store)
     }
 
     /// The bytes that [`Store::in_mapping`] needs.
@@ -125,6 +129,8 @@ impl Store {
             changed: Bitmap::new(entries + 1)?,
             removals: Removals::default(),
             counts: Usage::default(),
+            snapshot: None,
+            is_private: false,
         })
     }
 
@@ -284,6 +290,7 @@ impl Store {
     }
 
     fn remove(&mut self, slot: Slot, cause: Cause) {
+        self.preserve(slot);
         let value = self.candidate(slot);
         self.victims.remove(&value);
         self.vacate(value.span);

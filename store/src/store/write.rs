@@ -72,6 +72,7 @@ impl Store {
         now: Timestamp,
     ) -> Result<Written, Refusal> {
         let old = self.find(key, now).map(|slot| self.candidate(slot));
+        old.inspect(|old| self.preserve(old.slot));
         let entries = self.entries_for(key, value)?;
         if let Some(old) = old.filter(|old| entries <= old.span.entries) {
             return Ok(Written::Done(self.write_in_place(&old, value, entries)));
@@ -109,6 +110,7 @@ impl Store {
         now: Timestamp,
     ) -> (Compaction, Result<Slot, Refusal>) {
         let old = self.find(key, now).map(|slot| self.candidate(slot));
+        old.inspect(|old| self.preserve(old.slot));
         let entries = match self.entries_for(key, value) {
             Ok(entries) => entries,
             Err(refusal) => return (self.compact(), Err(refusal)),
@@ -164,6 +166,7 @@ impl Store {
         if offset.saturating_add(bytes.len()) as u64 > room.min(u32::MAX.into()) {
             return false;
         }
+        self.preserve(slot);
         self.table.patch(slot, offset, bytes);
         let new = self.candidate(slot);
         self.victims.rewrite(&old, &new);
@@ -172,7 +175,7 @@ impl Store {
     }
 
     #[inline]
-    fn entries_for(&self, key: Key<'_>, value: Value<'_>) -> Result<u32, Refusal> {
+    pub(super) fn entries_for(&self, key: Key<'_>, value: Value<'_>) -> Result<u32, Refusal> {
         if !self.geometry.admits_key(key.bytes) {
             return Err(Refusal::KeyTooLong {
                 limit: self.geometry.max_key_length,
@@ -197,7 +200,12 @@ impl Store {
 
     /// Step 1.
     #[inline]
-    fn write_in_place(&mut self, old: &Candidate, value: Value<'_>, entries: u32) -> Slot {
+    pub(super) fn write_in_place(
+        &mut self,
+        old: &Candidate,
+        value: Value<'_>,
+        entries: u32,
+    ) -> Slot {
         let first = old.span.first;
         if entries < old.span.entries {
             self.free
@@ -275,7 +283,7 @@ impl Store {
     }
 
     /// Step 6, with the key's stripe open.
-    fn place(
+    pub(super) fn place(
         &mut self,
         key: Key<'_>,
         old: Option<&Candidate>,
@@ -283,6 +291,7 @@ impl Store {
         run: Span,
     ) -> Slot {
         let slot = old.map_or_else(|| self.table.insert(key), |old| old.slot);
+        self.pass(slot);
         self.table.put(slot, run.first, value);
         let new = self.candidate(slot);
         self.free.take(new.span, run);

@@ -45,6 +45,7 @@ impl Table {
         self.chunks.store(&mut record, key);
         self.records[slot.index()] = record;
         self.len += 1;
+        self.key_bytes += key.bytes.len() as u64;
         while self.bucket_count < buckets_for(self.len) {
             self.split();
         }
@@ -69,6 +70,7 @@ impl Table {
         };
         self.vacant = slot.number();
         self.len -= 1;
+        self.key_bytes -= record.key_len() as u64;
         self.close(change);
     }
 

@@ -7,7 +7,7 @@ use super::{Chunk, Record, layout::STRIPES};
 use crate::memory::Column;
 
 /// A key's hash under one store's seed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct KeyHash(u32);
 
 impl KeyHash {
@@ -154,6 +154,13 @@ impl Chunks {
             highest: 0,
             used: 0,
         }
+    }
+
+    pub(super) fn clear(&mut self, is_private: bool) {
+        if is_private {
+            self.chunks.release(0..self.highest as usize + 1);
+        }
+        (self.vacant, self.highest, self.used) = (0, 0, 0);
     }
 
     #[inline]

@@ -49,6 +49,7 @@ pub(crate) struct Table {
     /// The first vacant slot. Without one, slots 1 to `len` are all in use.
     vacant: u32,
     len: u32,
+    key_bytes: u64,
     /// Room to put a chunked key together in.
     long_key: Vec<u8>,
 }
@@ -75,6 +76,7 @@ impl Table {
             bucket_count: buckets_for(0),
             vacant: 0,
             len: 0,
+            key_bytes: 0,
             long_key: Vec::new(),
         };
         let header = table.header();
@@ -92,6 +94,30 @@ impl Table {
 
     pub(crate) fn header(&self) -> &Header {
         &self.header[0]
+    }
+
+    /// Removes every record. If the mapping `is_private`, its pages go back to the system.
+    pub(crate) fn clear(&mut self, is_private: bool) {
+        let changes = Vec::from_iter((0..self.sequences.len()).map(|stripe| self.open(stripe)));
+        let (slots, buckets) = (
+            self.header().slots.load(Relaxed) as usize + 1,
+            self.bucket_count as usize,
+        );
+        self.buckets.zero(0..buckets, is_private);
+        self.records.zero(0..slots, is_private);
+        if is_private {
+            self.deadlines.release(0..slots);
+            self.entries.release(0..self.entries.len());
+        }
+        self.chunks.clear(is_private);
+        (self.bucket_count, self.vacant, self.len, self.key_bytes) = (buckets_for(0), 0, 0, 0);
+        self.header().buckets.store(self.bucket_count, Relaxed);
+        self.header().slots.store(0, Relaxed);
+        changes.into_iter().for_each(|change| self.close(change));
+    }
+
+    pub(crate) fn key_bytes(&self) -> u64 {
+        self.key_bytes
     }
 
     pub(crate) fn len(&self) -> u32 {

@@ -41,6 +41,8 @@ struct Link {
     /// Whether its values are current, so that it is told versions.
     in_service: bool,
     time_sent: Time,
+    /// Whether its batch ends in the middle of a request.
+    mid_request: bool,
     /// Its count of replacements, as far as their reports have come.
     replacements: u64,
     control: VecDeque<Kind>,
@@ -58,6 +60,16 @@ impl Link {
     fn is_backed_up(&self) -> bool {
         self.backlog_bytes > MAX_BACKLOG_BYTES
             || self.pending.len() + self.deferred.len() > MAX_BACKLOG_OPERATIONS
+    }
+
+    /// Tells whether it has closed the batch.
+    #[inline]
+    fn close_full_batch(&mut self) -> bool {
+        let is_full = self.batch.len() >= BATCH_BYTES && !self.mid_request;
+        if is_full {
+            self.closed_batches.push_back(mem::take(&mut self.batch));
+        }
+        is_full
     }
 
     #[inline]
@@ -86,6 +98,8 @@ pub struct Links {
     held: bool,
     /// Whether some link may be backed up, so that admission has to look.
     congested: bool,
+    /// How many requests have begun and not ended. A transaction has others within it.
+    open_requests: u32,
     dispatch: Dispatch,
     needs_dispatch: bool,
     held_bytes: usize,
@@ -193,6 +207,9 @@ impl Links {
         };
         let before = link.batch.len();
         link.tell_time(self.time);
+        if self.open_requests > 0 && !mem::replace(&mut link.mid_request, true) {
+            Instruction::Open.pack(&mut link.batch);
+        }
         instruction.pack(&mut link.batch);
         let bytes = link.batch.len() - before;
         link.backlog_bytes += bytes;
@@ -204,11 +221,26 @@ impl Links {
             bytes: bytes as u32,
         });
         self.congested |= link.is_backed_up();
-        if link.batch.len() >= BATCH_BYTES {
-            link.closed_batches.push_back(mem::take(&mut link.batch));
+        if link.close_full_batch() {
             self.woken.push(*attachment);
         }
         true
+    }
+
+    /// What each instance is sent until [`Self::end_request`] is one unit there.
+    pub fn begin_request(&mut self) {
+        self.open_requests += 1;
+    }
+
+    pub fn end_request(&mut self) {
+        self.open_requests -= 1;
+        for (attachment, link) in self.links.iter_mut().flatten() {
+            if self.open_requests == 0 && mem::take(&mut link.mid_request) {
+                Instruction::Close.pack(&mut link.batch);
+                self.woken
+                    .extend(link.close_full_batch().then_some(*attachment));
+            }
+        }
     }
 
     /// Lets local readers use the member's store, once it has run all that is queued.

@@ -80,7 +80,7 @@ impl Member {
         &self.usage
     }
 
-    pub(super) fn describe(&self, config: &Config) -> v1::Member {
+    pub(super) fn describe(&self, config: &Config, unix_millis: u64) -> v1::Member {
         let mut member = v1::Member::default();
         member.instance = Some(v1::Instance {
             name: self.name.clone(),
@@ -94,6 +94,14 @@ impl Member {
         });
         member.version = self.release.clone();
         member.set_aside = self.storage.set_aside;
+        let storage = &self.storage;
+        member.persistence = Some(storage.persistence.clone()).filter(|it| !it.is_empty());
+        member.failure = storage.failure.clone();
+        if storage.persistence == "log" {
+            let since = storage.synced_at_ms.unwrap_or(unix_millis);
+            member.unsynced_ms = Some(unix_millis.saturating_sub(since));
+            (member.sync_ms, member.log_bytes) = (Some(storage.sync_ms), Some(storage.log_bytes));
+        }
         member
     }
 

@@ -141,9 +141,10 @@ impl Membership {
     }
 
     /// The members in name order.
-    pub fn describe(&self) -> Vec<v1::Member> {
+    pub fn describe(&self, unix_millis: u64) -> Vec<v1::Member> {
         let ids = self.roster.members.values();
-        ids.map(|&id| self[id].describe(&self.config)).collect()
+        ids.map(|&id| self[id].describe(&self.config, unix_millis))
+            .collect()
     }
 
     pub fn duplicate(&self, hello: &Hello) -> Option<Duplicate> {
@@ -216,6 +217,11 @@ impl Membership {
                  says why, and `admin recover {name}` puts them back",
                 storage.set_aside
             );
+        }
+        match (&known.failure, &storage.failure) {
+            (None, Some(failure)) => warn!(instance = name, "instance has a failure: {failure}"),
+            (Some(_), None) => info!(instance = name, "instance's failure is over"),
+            _ => {}
         }
         *known = storage;
     }

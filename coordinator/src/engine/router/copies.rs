@@ -21,7 +21,7 @@ impl Router {
     pub(in crate::engine) fn supersede(&mut self, member: MemberId, key: Fingerprint, name: &[u8]) {
         if self.membership.get(member).is_some() {
             self.membership.note_outdated(member, key);
-            self.tell(member, name, Action::Delete);
+            self.tell(member, Instruction::Discard(name));
         }
     }
 
@@ -37,9 +37,8 @@ impl Router {
     }
 
     /// Sends an operation whose answer nobody needs.
-    pub(in crate::engine) fn tell(&mut self, member: MemberId, name: &[u8], action: Action) {
-        let op = Instruction::Op(Op::new(name, action));
-        self.links.send(member, &op, Purpose::Question, None);
+    pub(in crate::engine) fn tell(&mut self, member: MemberId, instruction: Instruction) {
+        (self.links).send(member, &instruction, Purpose::Question, None);
     }
 
     /// Turns what the directory has of a key into one copy in a conflict.
@@ -76,7 +75,8 @@ impl Router {
         }
         if traits.needs_old_value {
             // The instance's own copy must not pass for what that write left.
-            self.tell(to, command.op.key, Action::Require);
+            let require = Op::new(command.op.key, Action::Require);
+            self.tell(to, Instruction::Op(require));
         } else if command.op.action == Action::Delete {
             self.supersede_all(command.key, Some(to));
         }

@@ -140,7 +140,7 @@ impl Router {
     }
 
     pub fn members(&self) -> Vec<v1::Member> {
-        self.membership.describe()
+        self.membership.describe(self.now.unix_millis)
     }
 
     pub fn check_instance(&self, name: &str) -> Result<(), Error> {

@@ -139,11 +139,34 @@ impl Router {
 
 /// Routing: which instance is asked, if any.
 impl Router {
-    /// Runs an admitted request. If one of its commands is refused outright, as for a locked key,
-    /// all are.
+    /// Runs admitted requests of these `sizes` as one. If a command is refused outright, as for a
+    /// locked key, all of its own request are.
+    pub fn submit_together(
+        &mut self,
+        session: SessionId,
+        mut commands: &[Command],
+        sizes: impl IntoIterator<Item = usize>,
+    ) {
+        let is_unit = self.begin_unit(commands);
+        for size in sizes {
+            let request;
+            (request, commands) = commands.split_at(size);
+            self.run(session, request, self.check_all(request));
+        }
+        if is_unit {
+            self.links.end_request();
+        }
+    }
+
+    /// Has each instance keep all that these commands change or none, if there can be a half.
     #[inline]
-    pub fn submit(&mut self, session: SessionId, commands: &[Command]) {
-        self.run(session, commands, self.check_all(commands));
+    fn begin_unit(&mut self, commands: &[Command]) -> bool {
+        let changes = |it: &Command| it.op.action.writes() || it.op.action == Action::Flush;
+        let is_unit = commands.len() > 1 && commands.iter().any(changes);
+        if is_unit {
+            self.links.begin_request();
+        }
+        is_unit
     }
 
     #[inline]
@@ -153,7 +176,7 @@ impl Router {
 
     #[inline]
     fn run(&mut self, session: SessionId, commands: &[Command], checked: Result<(), Error>) {
-        let mut errors = 0;
+        let (mut errors, is_unit) = (0, self.begin_unit(commands));
         for (index, command) in commands.iter().enumerate() {
             if index > 0 && index % WARMED == 0 {
                 self.warm(&commands[index..]);
@@ -169,6 +192,9 @@ impl Router {
                 }
                 self.answer_now(session, error.into(), Subject::Nothing);
             }
+        }
+        if is_unit {
+            self.links.end_request();
         }
     }
 

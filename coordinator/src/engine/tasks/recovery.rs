@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use redistinto_proto::{
     Code, Error,
-    wire::{Action, Answer, Op},
+    wire::{Action, Answer, Instruction, Op},
 };
 use tracing::{info, warn};
 
@@ -187,7 +187,7 @@ fn claim(router: &mut Router, member: MemberId, name: &[u8], size: u64) {
     let key = router.fingerprinter.of(name);
     match router.membership.missed(member) {
         Some(Missed::Keys(keys)) if keys.contains(&key) => {
-            return router.tell(member, name, Action::Delete);
+            return router.tell(member, Instruction::Discard(name));
         }
         Some(Missed::Flush | Missed::Unknown) => return,
         _ => {}

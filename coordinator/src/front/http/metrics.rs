@@ -24,7 +24,7 @@ use crate::{
 /// A name without `redistinto_` and `_total`, a type, a description, and the value or its source.
 type Row<V> = (&'static str, MetricType, &'static str, V);
 type Figure = fn(&v1::Instance, &v1::Usage) -> u64;
-type MemberFigure = fn(&v1::Member) -> u64;
+type MemberFigure = fn(&v1::Member) -> Option<u64>;
 
 #[rustfmt::skip]
 const PER_INSTANCE: [Row<Figure>; 12] = [
@@ -44,7 +44,10 @@ const PER_INSTANCE: [Row<Figure>; 12] = [
 
 #[rustfmt::skip]
 const PER_MEMBER: &[Row<MemberFigure>] = &[
-    ("instance_set_aside_values", Gauge, "Values that wait for admin recover", |m| m.set_aside),
+    ("instance_set_aside_values", Gauge, "Values that wait for admin recover", |m| Some(m.set_aside)),
+    ("instance_disk_failing", Gauge, "Whether its values are not reaching its disk", |m| Some(m.failure.is_some().into())),
+    ("instance_log_bytes", Gauge, "The size of its log", |m| m.log_bytes),
+    ("instance_log_unsynced_seconds", Gauge, "Since its log was last synced, or 0 if all of it is", |m| Some(m.unsynced_ms? / 1000)),
 ];
 
 pub async fn scrape(State(node): State<Node>) -> Result<Response, Refusal> {
@@ -130,7 +133,7 @@ impl Term {
     }
 
     fn encode_instances(&self, out: &mut DescriptorEncoder) -> fmt::Result {
-        type Source<'a> = &'a dyn Fn(&v1::Member, &v1::Instance) -> u64;
+        type Source<'a> = &'a dyn Fn(&v1::Member, &v1::Instance) -> Option<u64>;
         let mut encode = |(name, kind, help, figure): Row<Source>| {
             let mut family = out.encode_descriptor(name, help, None, kind)?;
             for member in &self.members {
@@ -139,17 +142,15 @@ impl Term {
                 };
                 // Prometheus gives `instance` a meaning of its own.
                 let labels = [("name", instance.name.as_str())];
-                encode_value(
-                    family.encode_family(&labels)?,
-                    kind,
-                    figure(member, instance),
-                )?;
+                if let Some(value) = figure(member, instance) {
+                    encode_value(family.encode_family(&labels)?, kind, value)?;
+                }
             }
             Ok(())
         };
         for (name, kind, help, figure) in PER_INSTANCE {
             encode((name, kind, help, &|_, it| {
-                figure(it, &it.usage.unwrap_or_default())
+                Some(figure(it, &it.usage.unwrap_or_default()))
             }))?;
         }
         for &(name, kind, help, figure) in PER_MEMBER {

@@ -74,7 +74,7 @@ pub struct Statistics {
     pub uptime: Duration,
     pub counters: Counters,
     pub cache: CacheCounters,
-    pub instances: Vec<v1::Instance>,
+    pub members: Vec<v1::Member>,
     pub clients: usize,
     /// The scripts, those of them that are blocked, and the locks.
     pub scripts: (usize, usize, usize),
@@ -153,22 +153,18 @@ impl Backend {
     /// Submits all the requests with no other client's in between, or none.
     pub fn submit_together(&self, batch: &Batch, shapes: &[Shape], ends_watch: bool) -> Admission {
         let (id, mut turn) = (self.session.id, self.session.cluster.turn());
-        let mut rest = &batch.commands[..];
-        if !turn.admits(id, rest) {
+        let commands = &batch.commands[..];
+        if !turn.admits(id, commands) {
             return Admission::Waits;
-        } else if let Err(error) = turn.check_room(rest) {
+        } else if let Err(error) = turn.check_room(commands) {
             return Admission::Refused(error);
         }
         match ends_watch.then(|| turn.end_watch(id)) {
             Some(Watched::Changed) => return Admission::WatchedKeyChanged,
             Some(Watched::Undecided) => return Admission::Waits,
-            Some(Watched::Unchanged) | None => turn.prepare(id, rest),
+            Some(Watched::Unchanged) | None => turn.prepare(id, commands),
         }
-        for shape in shapes {
-            let commands;
-            (commands, rest) = rest.split_at(shape.commands());
-            turn.submit(id, commands);
-        }
+        turn.submit_together(id, commands, shapes.iter().map(Shape::commands));
         Admission::Submitted
     }
 
@@ -191,7 +187,7 @@ impl Backend {
             uptime: self.node.uptime(),
             counters,
             cache,
-            instances: turn.instances(),
+            members: turn.members(),
             clients: turn.sizes().1,
             scripts: turn.scripts.sizes(),
         }

@@ -10,15 +10,16 @@ use std::ops::Range;
 use redistinto_proto::{
     Code,
     key::{printable, quoted},
-    wire::{Action, Answer, Effect, Op},
+    wire::{Action, Answer, Change, Effect, Op},
 };
-use redistinto_store::{Compaction, Key, Timestamp, Value};
+use redistinto_store::{Compaction, Key, Slot, Timestamp, Value};
 
 use self::{
     reply::Reply,
-    writes::{Placing, Stop, Write},
+    writes::{Edit, Placing, Stop, Write},
 };
 use super::{dataset::Dataset, outbox::Outbox};
+use crate::persistence::put_of;
 
 /// What the session has to do before the next operation.
 pub(super) enum Step {
@@ -63,7 +64,7 @@ impl Operator {
         let reply = match action {
             Action::Settle => {
                 data.expire_all(outbox);
-                outbox.request(|ticket| data.files.settle(ticket));
+                outbox.request(|ticket| data.persister.settle(ticket));
                 return Step::Done;
             }
             Action::SetAside(reason) => return Step::SetAside(printable(reason).into()),
@@ -75,11 +76,11 @@ impl Operator {
             }
             Action::Dump => {
                 data.expire_all(outbox);
-                outbox.request(|ticket| data.files.dump(ticket));
+                outbox.request(|ticket| data.persister.dump(ticket));
                 return Step::Dump;
             }
             Action::Flush => {
-                data.delete_all(outbox);
+                data.flush(outbox);
                 Reply::number(0)
             }
             Action::Scan {
@@ -102,6 +103,11 @@ impl Operator {
         };
         send(data, reply, Effect::default(), outbox);
         Step::Done
+    }
+
+    /// The next operation has been refused in another way.
+    pub(super) fn skip(&mut self) {
+        self.lacks_value = false;
     }
 
     #[cold]
@@ -151,9 +157,13 @@ impl Operator {
             placing,
             scratch,
             left: None,
+            edit: Edit::Put,
         };
         let outcome = write.run(action);
-        let effect = write.effect();
+        let (effect, left, edit) = (write.effect(), write.left.flatten(), write.edit);
+        if let Some(slot) = left.filter(|_| data.stream.is_read()) {
+            describe(data, key, slot, edit, outbox);
+        }
         let reply = match outcome {
             Ok(reply) => reply,
             Err(Stop::Failed(error)) => Reply::Plain(error.into()),
@@ -165,6 +175,18 @@ impl Operator {
         send(data, reply, effect, outbox);
         Step::Done
     }
+}
+
+/// Adds a write to the stream, after the values that made room for it.
+#[inline]
+fn describe(data: &mut Dataset, key: Key<'_>, slot: Slot, edit: Edit, outbox: &mut Outbox) {
+    data.report_removals(outbox);
+    let (key, value) = (key.bytes(), data.store.value(slot));
+    data.stream.push(match edit {
+        Edit::Put => put_of(key, value),
+        Edit::Patch(start, end) => Change::Patch(key, start as u64, &value.bytes[start..end]),
+        Edit::Deadline => Change::Deadline(key, value.deadline.map(|deadline| deadline.0)),
+    });
 }
 
 #[inline]
@@ -222,14 +244,17 @@ fn byte_range(length: usize, start: i64, end: i64) -> Range<usize> {
 fn store(data: &mut Dataset, key: Key<'_>, outbox: &mut Outbox) -> Step {
     let slot = data.find(key, outbox);
     slot.into_iter().for_each(|slot| data.store.touch(slot));
-    outbox.request(|ticket| data.files.store(&mut data.store, key.bytes(), slot, ticket));
+    outbox.request(|ticket| {
+        data.persister
+            .store(&mut data.store, key.bytes(), slot, ticket)
+    });
     Step::Done
 }
 
 fn version(data: &mut Dataset, key: Key<'_>, outbox: &mut Outbox) -> Step {
     match data.find(key, outbox) {
         Some(slot) => outbox.request(|ticket| {
-            data.files
+            data.persister
                 .version_of(&data.store, key.bytes(), slot, ticket)
         }),
         None => outbox.answer(&Answer::Missing, Effect::default()),

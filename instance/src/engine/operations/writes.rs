@@ -20,6 +20,15 @@ pub(super) enum Placing {
     Compacted(Compaction),
 }
 
+/// How much of its key's value a write has changed.
+#[derive(Clone, Copy)]
+pub(super) enum Edit {
+    Put,
+    /// The bytes from here to there.
+    Patch(usize, usize),
+    Deadline,
+}
+
 /// Why a write has no reply of its own.
 pub(super) enum Stop {
     NeedsCompaction,
@@ -45,6 +54,7 @@ pub(super) struct Write<'a> {
     pub(super) scratch: &'a mut Vec<u8>,
     /// Once the key has been changed, the value that it is left with.
     pub(super) left: Option<Option<Slot>>,
+    pub(super) edit: Edit,
 }
 
 impl Write<'_> {
@@ -139,6 +149,7 @@ impl Write<'_> {
         }
         let (offset, end) = (offset as usize, end as usize);
         let length = self.length(slot).max(end);
+        self.edit = slot.map_or(Edit::Put, |_| Edit::Patch(offset, end));
         if slot.is_some_and(|slot| self.store.patch(slot, offset, bytes)) {
             self.left = Some(slot);
             return Ok(Reply::number(length as i64));
@@ -230,7 +241,7 @@ impl Write<'_> {
     fn set_deadline(&mut self, slot: Slot, deadline: Option<Timestamp>) {
         self.store.set_deadline(slot, deadline);
         self.store.touch(slot);
-        self.left = Some(Some(slot));
+        (self.left, self.edit) = (Some(Some(slot)), Edit::Deadline);
     }
 
     fn put_keeping_attributes(&mut self, slot: Option<Slot>, bytes: &[u8]) -> Result<Slot, Stop> {

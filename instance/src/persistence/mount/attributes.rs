@@ -311,6 +311,17 @@ impl AttributeLog {
         self.rewrite(current).map(|()| self.doubtful.clear())
     }
 
+    /// For a mount point that has no key files any more.
+    pub(super) fn remove(&mut self) -> Result<(), Error> {
+        self.files()
+            .iter()
+            .try_for_each(|part| self.disk.remove(part))?;
+        self.parts.clear();
+        self.doubtful.clear();
+        (self.counted, self.torn) = (0, false);
+        self.disk.sync_folder(&self.folder)
+    }
+
     /// For a log that could not be reset: a crash may have left a last note whose change never was.
     pub(super) fn doubt(&mut self, all: &Notes, current: &mut [Note]) {
         current.sort_by_key(|note| note.key);

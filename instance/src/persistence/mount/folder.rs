@@ -1,12 +1,18 @@
 //! Taking a folder into use as a mount point.
 
-use std::{borrow::Cow, collections::BTreeSet, io::ErrorKind, path::Path};
+use std::{
+    borrow::Cow,
+    collections::BTreeSet,
+    io::ErrorKind,
+    path::{Path, PathBuf},
+};
 
-use redistinto_proto::{Code, Error};
+use redistinto_proto::{Code, Error, wire::Position};
 
 use super::{
     attributes::AttributeLog,
     identity,
+    log::{LogFolder, OpenSegment},
     names::{Names, PRIVATE_FOLDER, as_path},
     paths::Paths,
     room::Room,
@@ -14,7 +20,9 @@ use super::{
 };
 use crate::disk::{Access, Disk, File, Kind, failed, show};
 
-const FORMAT_VERSION: u32 = 1;
+/// The format's version with key files, and with a log.
+const FILES_FORMAT: u64 = 1;
+const LOG_FORMAT: u64 = 2;
 /// More than a whole `format` file has.
 const FORMAT_BYTES: u64 = 64;
 
@@ -30,6 +38,10 @@ pub struct Mount {
     /// How many values are set aside and wait.
     pub(super) set_aside: u64,
     pub(super) open_shelf: Option<OpenShelf>,
+    /// The bytes and values so far of the slices that are being set aside.
+    pub(super) shelved: (u64, u64),
+    pub(super) has_log: bool,
+    pub(super) segment: OpenSegment,
 }
 
 impl Mount {
@@ -40,7 +52,7 @@ impl Mount {
         let private = root.join(PRIVATE_FOLDER);
         disk.own_folder(&private)?;
         let format = private.join("format");
-        let used_before = check_format(disk, &format)?;
+        let version = check_format(disk, &format)?;
         let lock = lock(disk, root, &private.join("lock"))?;
 
         let (staging, keys) = (private.join("staging"), private.join("keys"));
@@ -58,10 +70,9 @@ impl Mount {
             keys,
         };
         let id = identity::establish(&paths, new_id)?;
-        if !used_before {
+        if version.is_none() {
             set_aside::keep_originals(&paths)?;
-            let version = format!("{FORMAT_VERSION}\n");
-            disk.replace(&format, &paths.staging.join("format"), version.as_bytes())?;
+            write_format(&paths, FILES_FORMAT)?;
         }
         // A process that was killed may have left names that can be seen and are not durable.
         for folder in [&paths.keys, &paths.private, &paths.root] {
@@ -78,11 +89,57 @@ impl Mount {
             diverted: BTreeSet::new(),
             set_aside: 0,
             open_shelf: None,
+            shelved: (0, 0),
+            has_log: version == Some(LOG_FORMAT),
+            segment: None,
         })
     }
 
     pub fn id(&self) -> u64 {
         self.id
+    }
+
+    pub fn log(&self) -> LogFolder {
+        LogFolder::new(&self.paths.disk, &self.paths.private)
+    }
+
+    pub(super) fn set_format(&mut self, has_log: bool) -> Result<(), Error> {
+        write_format(&self.paths, if has_log { LOG_FORMAT } else { FILES_FORMAT })?;
+        self.has_log = has_log;
+        Ok(())
+    }
+
+    pub(super) fn position_path(&self) -> PathBuf {
+        self.paths.private.join("position")
+    }
+
+    /// The position at which the last finished dump began. It only ranks copies, so one that is
+    /// damaged counts as none.
+    pub(super) fn dumped_position(&self) -> Result<Position, Error> {
+        let (disk, path) = (&self.paths.disk, self.position_path());
+        let text = disk
+            .occupant(&path)?
+            .map(|_| disk.read(&path, FORMAT_BYTES));
+        let text = text
+            .transpose()
+            .map_err(failed("read", &path))?
+            .unwrap_or_default();
+        let numbers = str::from_utf8(&text).unwrap_or_default().split_whitespace();
+        Ok(match Vec::from_iter(numbers.flat_map(str::parse))[..] {
+            [term, number] => Position { term, number },
+            _ => Position::default(),
+        })
+    }
+
+    pub(super) fn set_dumped_position(
+        &self,
+        Position { term, number }: Position,
+    ) -> Result<(), Error> {
+        let (staged, text) = (
+            self.paths.staging.join("position"),
+            format!("{term} {number}\n"),
+        );
+        (self.paths.disk).replace(&self.position_path(), &staged, text.as_bytes())
     }
 
     /// Takes the folder into use again if it was emptied or swapped for another. True if so: no
@@ -167,10 +224,21 @@ fn prepare_root(disk: &Disk, root: &Path) -> Result<(), Error> {
     }
 }
 
-/// False for a folder that no instance has used.
-fn check_format(disk: &Disk, path: &Path) -> Result<bool, Error> {
+fn write_format(paths: &Paths, version: u64) -> Result<(), Error> {
+    let (path, staged) = (paths.private.join("format"), paths.staging.join("format"));
+    (paths.disk).replace(&path, &staged, format!("{version}\n").as_bytes())
+}
+
+/// `None` for a folder that no instance has used.
+fn check_format(disk: &Disk, path: &Path) -> Result<Option<u64>, Error> {
     let version = match disk.occupant(path)? {
-        None => return Ok(false),
+        None if disk
+            .occupant(&path.with_file_name("log").join("start"))?
+            .is_some() =>
+        {
+            None
+        }
+        None => return Ok(None),
         Some(Kind::File) => {
             let text = disk
                 .read(path, FORMAT_BYTES)
@@ -182,12 +250,12 @@ fn check_format(disk: &Disk, path: &Path) -> Result<bool, Error> {
         _ => None,
     };
     let problem = match version {
-        Some(version) if version == u64::from(FORMAT_VERSION) => return Ok(true),
-        Some(version) if version > u64::from(FORMAT_VERSION) => format!(
-            "has format version {version}, and this release reads only version {FORMAT_VERSION}; run a newer release"
+        Some(FILES_FORMAT | LOG_FORMAT) => return Ok(version),
+        Some(version) if version > LOG_FORMAT => format!(
+            "has format version {version}, and this release reads up to {LOG_FORMAT}; run a newer release"
         ),
         _ => format!(
-            "is damaged: it should hold the format version, such as {FORMAT_VERSION}; restore it, or remove it to load the files as they are"
+            "is damaged or missing: write the format version in it, which is {LOG_FORMAT} if the values are in a log, and else {FILES_FORMAT}"
         ),
     };
     Err(Code::DiskError.error(format!("{} {problem}. Nothing was changed", show(path))))

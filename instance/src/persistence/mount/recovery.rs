@@ -12,6 +12,7 @@ use super::{
     attributes::Notes,
     folder::Mount,
     names::{self, Named, PRIVATE_FOLDER, as_path},
+    packed_shelf::PackedShelf,
     paths::Paths,
     set_aside::{OpenShelf, shelves},
 };
@@ -30,21 +31,22 @@ impl Mount {
         match call {
             call::Kind::ReadAside(read) => self.read_aside(read).map(|page| page.encode_to_vec()),
             call::Kind::ReleaseAside(release) => self.release_aside(release).map(|()| Vec::new()),
+            call::Kind::ReadBackup(_) => unreachable!("the engine answers that"),
         }
     }
 
     /// Counts the values that wait. What cannot be listed cannot be recovered either.
     pub(super) fn count_set_aside(&mut self) {
+        let disk = &self.paths.disk;
         let count = |shelf| {
-            self.paths
-                .disk
-                .list(&folder(&self.paths, "set-aside", shelf))
+            let folder = folder(&self.paths, "set-aside", shelf);
+            match PackedShelf::find(disk, &folder)? {
+                Some(packed) => packed.waiting(disk),
+                None => Ok(disk.list(&folder)?.names().len() as u64),
+            }
         };
-        let listings = shelves(&self.paths)
-            .unwrap_or_default()
-            .into_iter()
-            .flat_map(count);
-        self.set_aside = listings.map(|names| names.names().len() as u64).sum();
+        let shelves = shelves(&self.paths).unwrap_or_default();
+        self.set_aside = shelves.into_iter().flat_map(count).sum();
     }
 
     /// The latest folder comes first, so that of two values of a key the later is put back.
@@ -60,8 +62,8 @@ impl Mount {
                 Some(after) if after.shelf == shelf => &after.name[..],
                 _ => &[],
             };
-            let open = match self.open_shelf.take() {
-                Some(open) if open.number == shelf => open,
+            let mut open = match self.open_shelf.take() {
+                Some(open) if open.number == shelf && open.last == after => open,
                 _ => OpenShelf::new(&self.paths, shelf)?,
             };
             for name in open.names.names().skip_while(|name| *name <= after) {
@@ -72,7 +74,11 @@ impl Mount {
                     break;
                 }
             }
-            if !page.values.is_empty() {
+            if let Some(packed) = &mut open.packed {
+                page.values = packed.next_page(&self.paths.disk, shelf, after)?;
+            }
+            if let Some(last) = page.values.last().and_then(|last| last.place.as_ref()) {
+                open.last = last.name.to_vec();
                 self.open_shelf = Some(open);
                 break;
             }
@@ -84,8 +90,16 @@ impl Mount {
         let (paths, disk) = (&self.paths, &self.paths.disk);
         let shelf = folder(paths, "set-aside", release.shelf);
         let outdated = folder(paths, "outdated", release.shelf);
-        let mut names = release.restored.iter().chain(&release.outdated);
-        if names.any(|name| name.contains(&b'/')) {
+        let make_outdated = || {
+            disk.own_folder(&paths.private.join("outdated"))?;
+            disk.own_folder(&outdated).map(|()| outdated.clone())
+        };
+        let names = [&release.restored[..], &release.outdated].concat();
+        if let Some(packed) = PackedShelf::find(disk, &shelf)? {
+            packed.release(disk, &names.concat(), make_outdated)?;
+            self.set_aside = self.set_aside.saturating_sub(names.len() as u64);
+            return Ok(());
+        } else if names.iter().any(|name| name.contains(&b'/')) {
             return Err(Code::Internal.error("a file's name has a slash"));
         }
         for name in &release.restored {
@@ -93,8 +107,7 @@ impl Mount {
             self.set_aside = self.set_aside.saturating_sub(1);
         }
         if !release.outdated.is_empty() {
-            disk.own_folder(&paths.private.join("outdated"))?;
-            disk.own_folder(&outdated)?;
+            make_outdated()?;
             for name in release.outdated.iter().map(|name| as_path(name)) {
                 disk.rename(&shelf.join(name), &outdated.join(name))?;
                 self.set_aside = self.set_aside.saturating_sub(1);
@@ -110,6 +123,10 @@ impl OpenShelf {
         let folder = folder(paths, "set-aside", number);
         Ok(Self {
             number,
+            packed: (PackedShelf::find(&paths.disk, &folder)?)
+                .map(|packed| packed.reader(&paths.disk))
+                .transpose()?,
+            last: Vec::new(),
             names: paths.disk.list(&folder)?,
             notes: Notes::of_copy(&paths.disk, &folder.join(PRIVATE_FOLDER))?,
         })

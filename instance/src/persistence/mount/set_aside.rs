@@ -7,6 +7,7 @@ use redistinto_proto::Error;
 use super::{
     attributes::Notes,
     names::{PRIVATE_FOLDER, as_path, is_hashed},
+    packed_shelf::PackedReader,
     paths::Paths,
 };
 use crate::disk::{Kind, Listing, failed, show};
@@ -23,6 +24,9 @@ pub(super) struct OpenShelf {
     pub number: u64,
     pub names: Listing,
     pub notes: Notes,
+    pub packed: Option<PackedReader>,
+    /// The name that its last page ended with.
+    pub last: Vec<u8>,
 }
 
 /// The numbers of the folders that there are, in order.

@@ -5,7 +5,8 @@ use redistinto_proto::Error;
 use super::{folder::Mount, host::Host};
 use crate::persistence::{
     batch::Change,
-    job::{Done, Job, Load, Loaded},
+    job::{Done, Job},
+    log::layout::{Append, Start},
 };
 
 impl Mount {
@@ -13,32 +14,61 @@ impl Mount {
     pub fn work(&mut self, jobs: &[Job], host: &mut impl Host, mut report: impl FnMut(Done)) {
         let is_commit = |job: &Job| matches!(job, Job::Commit { .. });
         for group in jobs.chunk_by(|a, b| is_commit(a) && is_commit(b)) {
-            match &group[0] {
-                Job::Commit { .. } => self.commit_group(group, host, &mut report),
-                Job::Load(load) => report(Done::Loaded(self.load(load, host))),
-                Job::Version(key) => report(Done::Version(self.version_of(key))),
+            let done = match &group[0] {
+                Job::Commit { .. } => {
+                    self.commit_group(group, host, &mut report);
+                    continue;
+                }
+                Job::Load(load) => self.load(load, host),
+                Job::Version(key) => Done::Version(self.version_of(key)),
+                Job::Mark(position) => Done::Marked(self.set_dumped_position(*position)),
+                Job::Append(append) => Done::Appended(self.append(append)),
+                Job::Sync(sync) => Done::Synced(self.log().sync(sync)),
+                Job::Call(call) => Done::Called(self.answer(call), self.set_aside),
                 Job::SetAside(reason) => {
                     let outcome = self.set_all_aside(reason);
-                    self.count_set_aside();
-                    report(Done::SetAside(outcome, self.set_aside));
+                    self.did_set_aside(outcome)
                 }
-                Job::Call(call) => report(Done::Called(self.answer(call), self.set_aside)),
-            }
+                Job::Shelve(slice) => match self.shelve(slice) {
+                    Ok(()) if slice.reason.is_none() => Done::Shelved,
+                    outcome => self.did_set_aside(outcome),
+                },
+            };
+            report(done);
         }
     }
 
-    fn load(&mut self, load: &Load, host: &mut impl Host) -> Result<Option<Box<Loaded>>, Error> {
-        let mut store = host.new_store(load.geometry, load.policy, load.seed)?;
-        let version = self.reload(&mut store, load.max_value_size, load.time, host)?;
+    fn did_set_aside(&mut self, outcome: Result<(), Error>) -> Done {
         self.count_set_aside();
-        let set_aside = self.set_aside;
-        Ok(version.map(|version| {
-            Box::new(Loaded {
-                store,
-                version,
-                set_aside,
-            })
-        }))
+        Done::SetAside(outcome, self.set_aside)
+    }
+
+    fn append(&mut self, append: &Append) -> Result<(), Error> {
+        if append.offset == append.layout.generation {
+            self.begin_generation(append.offset)?;
+        }
+        self.log().append(append, &mut self.segment)
+    }
+
+    /// Removes the attempts that failed, and gives a mount point that was emptied an empty log.
+    fn begin_generation(&mut self, generation: u64) -> Result<(), Error> {
+        self.segment = None;
+        self.reclaim()?;
+        let (log, before) = (self.log(), generation - 1);
+        self.paths.disk.own_folder(&log.path)?;
+        let start = match log.start()? {
+            Some(start) if self.has_log && start.generation < generation => start,
+            _ => {
+                let start = Start {
+                    generation: 0,
+                    first: before,
+                    scanned: before,
+                };
+                log.set_start(start)?;
+                self.set_format(true).map(|()| start)?
+            }
+        };
+        log.remove_other_generations(start)
     }
 
     fn commit_group(&mut self, group: &[Job], host: &impl Host, mut report: impl FnMut(Done)) {

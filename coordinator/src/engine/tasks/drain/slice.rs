@@ -5,11 +5,15 @@ use bytes::Bytes;
 use redistinto_proto::{
     Code, Error,
     key::quoted,
-    wire::{Action, Answer, Condition, Expiry, Op, SetOptions, Value},
+    wire::{Action, Answer, Condition, Expiry, Instruction, Op, SetOptions, Value},
 };
 
 use crate::{
-    engine::{gates::Move, links::Step, router::Router},
+    engine::{
+        gates::Move,
+        links::{Purpose, Step},
+        router::Router,
+    },
     model::{Fingerprint, MemberId},
 };
 
@@ -158,7 +162,8 @@ impl Parcel {
                 if copy.is_some() && is_at_source && is_up(router, source) =>
             {
                 router.gates.set_move(key, Move { copy, closed: true });
-                router.send_step(source, Op::new(&self.name, Action::Delete), step);
+                let discard = Instruction::Discard(&self.name);
+                (router.links).send(source, &discard, Purpose::Task(step), None);
                 Ok(Stage::Removing(target))
             }
             // If the source was lost before it answered, its copy goes when the slice ends.

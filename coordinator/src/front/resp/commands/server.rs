@@ -73,14 +73,20 @@ pub fn config(request: Request, profile: &mut Profile, backend: &Backend) -> Rep
         [word, patterns @ ..] if is(word, "get") => patterns,
         _ => return other_subcommand(words[0], "CONFIG", &["GET <pattern> ..."]),
     };
-    let instances = backend.statistics().instances;
+    let members = backend.statistics().members;
+    let logs = || members.iter().filter_map(|member| member.sync_ms);
+    let is_always = logs().max() == Some(0);
     let mut settings = vec![
         ("save", String::new()),
-        ("appendonly", "no".into()),
+        ("appendonly", logs().next().map_or("no", |_| "yes").into()),
+        (
+            "appendfsync",
+            if is_always { "always" } else { "everysec" }.into(),
+        ),
         ("databases", "1".into()),
         ("timeout", "0".into()),
         ("maxclients", config.limits.max_connections.to_string()),
-        ("maxmemory", capacity(&instances).to_string()),
+        ("maxmemory", capacity(&members).to_string()),
         ("proto-max-bulk-len", config.max_value_size.to_string()),
         ("entries", config.entries.to_string()),
         ("entry-size", config.entry_size.to_string()),
@@ -123,8 +129,11 @@ pub fn info(request: Request, profile: &mut Profile, backend: &Backend) -> Reply
 }
 
 /// The bytes in the live instances' entries.
-fn capacity(instances: &[v1::Instance]) -> u64 {
-    let live = instances.iter().filter(|instance| instance.is_up());
+fn capacity(members: &[v1::Member]) -> u64 {
+    let live = members
+        .iter()
+        .flat_map(|it| &it.instance)
+        .filter(|instance| instance.is_up());
     live.map(|live| live.entries * live.entry_size).sum()
 }
 
@@ -136,7 +145,16 @@ fn sections(all: Statistics) -> Vec<Section> {
             ($title, vec![$((stringify!($name), $value.to_string())),*])
         };
     }
-    let (counters, cache, instances) = (all.counters, all.cache, all.instances);
+    let (counters, cache, members) = (all.counters, all.cache, all.members);
+    let instances = Vec::from_iter(members.iter().flat_map(|it| &it.instance));
+    let logs = || members.iter().filter(|it| it.log_bytes.is_some());
+    let status = |is_log: bool| {
+        let mut failing = members.iter().filter(|it| it.failure.is_some());
+        match failing.any(|it| it.log_bytes.is_some() == is_log) {
+            true => "err",
+            false => "ok",
+        }
+    };
     let (scripts, blocked, locks) = all.scripts;
     let up = instances.iter().filter(|instance| instance.is_up()).count() as u64;
     let total = |figure: fn(v1::Usage) -> u64| -> u64 {
@@ -150,8 +168,12 @@ fn sections(all: Statistics) -> Vec<Section> {
         section!("Clients": connected_clients = all.clients, blocked_clients = blocked,
             scripts = scripts, blocked_scripts = blocked, locks = locks),
         section!("Memory": used_memory = total(|usage| usage.bytes),
-            maxmemory = capacity(&instances)),
-        section!("Persistence": loading = 0, rdb_changes_since_last_save = total(|usage| usage.undumped)),
+            maxmemory = capacity(&members)),
+        section!("Persistence": loading = 0, rdb_changes_since_last_save = total(|usage| usage.undumped),
+            rdb_last_bgsave_status = status(false), aof_enabled = u8::from(logs().count() > 0),
+            aof_last_write_status = status(true),
+            aof_current_size = logs().flat_map(|it| it.log_bytes).sum::<u64>(),
+            log_unsynced_ms = logs().flat_map(|it| it.unsynced_ms).max().unwrap_or(0)),
         section!("Stats": total_connections_received = counters.sessions,
             total_commands_processed = counters.reads + counters.writes,
             keyspace_hits = counters.hits, keyspace_misses = counters.misses,

@@ -1,0 +1,353 @@
+//! When the log is written, synced and scanned, and what follows a failure.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use redistinto_proto::{
+    Error,
+    wire::{Changes, Position},
+};
+use redistinto_store::{Cursor, Store};
+use tracing::{debug, error, info};
+
+use super::{
+    frame::Stamp,
+    layout::{Layout, Start},
+    writer::Writer,
+};
+use crate::{
+    persistence::{
+        calls::Calls,
+        changes::scan,
+        job::{Job, Outcome, Ticket},
+        persister::{DiskState, Doubt, stuck},
+        tickets::Tickets,
+    },
+    settings::{Settings, SyncPolicy},
+};
+
+/// Operations wait while this much waits to be written.
+pub(super) const MAX_PENDING: usize = 32 << 20;
+/// A scan's slice between operations, how often it takes one, and its slice when there are none.
+const SLICE: usize = 32 << 10;
+const SLICE_INTERVAL: Duration = Duration::from_millis(1);
+const QUIET_SLICE: usize = 256 << 10;
+const QUIET: Duration = Duration::from_millis(20);
+const LEAST_RETRY: Duration = Duration::from_millis(250);
+
+/// Stands for the offset after the unit that is still being made.
+pub(super) const UNSEALED: u64 = u64::MAX;
+
+/// A request that waits for the log to be synced up to `offset`.
+pub(super) struct Waiter {
+    pub(super) ticket: Ticket,
+    pub(super) offset: u64,
+    pub(super) outcome: Outcome,
+    /// The worst state of the disk that it waits out.
+    pub(super) bears: DiskState,
+    /// Whether it has yet to add a frame that tells of the sync, by which damage is known later.
+    pub(super) attests: bool,
+}
+
+enum Scan {
+    /// It began at this offset.
+    Reading(u64, Cursor),
+    Written(Start),
+    Committing(Start),
+}
+
+/// Setting all values aside, a slice at a time.
+pub(super) struct Shelving {
+    pub(super) reason: String,
+    pub(super) cursor: Cursor,
+}
+
+pub(crate) struct Log {
+    pub(super) policy: SyncPolicy,
+    slack: u64,
+    pub(super) disk: DiskState,
+    pub(super) writer: Writer,
+    /// The offset from which a replay starts.
+    pub(super) first: u64,
+    pub(super) stamp: Stamp,
+    /// The highest that the instance has been sent, and the log's when it was loaded.
+    pub(super) version: u64,
+    pub(super) loaded_version: u64,
+    /// The offsets after the last unit, and after the last that has a delete.
+    pub(super) changed: u64,
+    pub(super) deleted: u64,
+    attested: u64,
+    scan: Option<Scan>,
+    /// Why nothing that is appended counts. It ends when a scan has been committed.
+    pub(super) failure: Option<Error>,
+    /// From a failure until a new generation begins, when that is tried.
+    pub(super) retry_at: Option<Duration>,
+    /// Under `always`: the units that are not synced, each with the offset after it.
+    unsynced: VecDeque<(u64, Bytes)>,
+    pub(super) doubt: Option<Doubt>,
+    pub(super) waiters: Vec<Waiter>,
+    pub(super) calls: Calls,
+    pub(super) tickets: Tickets,
+    pub(super) shelving: Option<Shelving>,
+    /// A slice of that, and whether one is with the disk.
+    pub(super) shelf_job: (Option<Job>, bool),
+    /// By the cluster's clock: the time, and when all was last known to be synced.
+    pub(super) unix_millis: u64,
+    pub(super) synced_at: u64,
+    pub(super) last_operation: Duration,
+    last_sync: Duration,
+    last_slice: Duration,
+    scan_began: Duration,
+    now: Duration,
+}
+
+impl Log {
+    pub(crate) fn new(
+        settings: &Settings,
+        (layout, first): (Layout, u64),
+        (version, position): (u64, Position),
+        failure: Option<Error>,
+        now: Duration,
+    ) -> Self {
+        let mut log = Self {
+            policy: settings.sync,
+            slack: settings.log_slack,
+            disk: DiskState::Moving,
+            writer: Writer::new(layout),
+            first,
+            stamp: Stamp {
+                synced: 0,
+                version,
+                position,
+            },
+            version,
+            loaded_version: version,
+            changed: 0,
+            deleted: 0,
+            attested: 0,
+            scan: None,
+            failure: None,
+            retry_at: None,
+            unsynced: VecDeque::new(),
+            doubt: None,
+            waiters: Vec::new(),
+            calls: Calls::default(),
+            tickets: Tickets::default(),
+            shelving: None,
+            shelf_job: (None, false),
+            unix_millis: 0,
+            synced_at: 0,
+            last_operation: Duration::ZERO,
+            last_sync: now,
+            last_slice: now,
+            scan_began: now,
+            now,
+        };
+        failure.into_iter().for_each(|failure| log.fail(failure));
+        log
+    }
+
+    pub(super) fn is_always(&self) -> bool {
+        self.policy == SyncPolicy::Always
+    }
+
+    pub(super) fn push(&mut self, changes: &Bytes, position: Position) {
+        (self.stamp.version, self.stamp.position) = (self.version, position);
+        if self.retry_at.is_none() {
+            self.writer.push(self.stamp, changes);
+            self.changed = self.writer.end;
+        }
+        if self.is_always() {
+            let end = self.failure.as_ref().map_or(self.changed, |_| u64::MAX);
+            self.unsynced.push_back((end, changes.clone()));
+        }
+        if self.disk > DiskState::Moving && self.writer.pending_bytes() > MAX_PENDING {
+            self.fail(stuck());
+        }
+    }
+
+    /// Nothing that follows counts, until a whole scan has followed it.
+    pub(super) fn fail(&mut self, cause: Error) {
+        let took = match self.failure.replace(cause.clone()) {
+            Some(_) => self.now.saturating_sub(self.scan_began),
+            None => {
+                error!(
+                    "the log has failed, and will be written anew: {}",
+                    cause.message
+                );
+                Duration::ZERO
+            }
+        };
+        (self.retry_at).get_or_insert(self.now + LEAST_RETRY.max(2 * took));
+        self.scan = None;
+        self.writer.drop_pending();
+        let waiters = self.waiters.drain(..).map(|waiter| waiter.ticket);
+        self.tickets.finish(waiters, Err(cause));
+    }
+
+    pub(super) fn wrote(&mut self, outcome: Result<(), Error>) {
+        self.writer
+            .wrote(outcome.is_ok() && self.retry_at.is_none());
+        outcome.unwrap_or_else(|cause| self.fail(cause));
+    }
+
+    pub(super) fn did_sync(&mut self, outcome: Result<(), Error>) {
+        (self.writer).did_sync(outcome.is_ok() && self.retry_at.is_none());
+        outcome.unwrap_or_else(|cause| self.fail(cause));
+        if let Some(Scan::Committing(start)) = self.scan {
+            debug!(
+                "the log has shrunk to {} bytes",
+                self.writer.end - start.first
+            );
+            (self.first, self.scan, self.doubt) = (start.first, None, None);
+            if self.failure.take().is_some() {
+                info!("the log is whole again");
+            }
+        }
+    }
+
+    pub(super) fn step(&mut self, store: &Store, mid_unit: bool, now: Duration) {
+        self.now = now;
+        let synced = self.writer.synced;
+        while (self.unsynced.front()).is_some_and(|(end, _)| *end <= synced) {
+            self.unsynced.pop_front();
+        }
+        if self.is_always() {
+            self.note_doubt(store);
+        }
+        for waiter in self
+            .waiters
+            .iter_mut()
+            .filter(|it| it.offset == UNSEALED && !mid_unit)
+        {
+            waiter.offset = self.changed;
+        }
+        if let Some(retry_at) = self.retry_at {
+            if now < retry_at || mid_unit || !self.writer.is_idle() {
+                return;
+            }
+            self.writer = Writer::new(self.writer.layout.next_generation(self.writer.end));
+            self.retry_at = None;
+            self.begin_scan();
+        }
+        if self.failure.is_none() && !mid_unit {
+            self.finish_waiters();
+        }
+        if self.scan.is_none() && !mid_unit && self.is_too_long(store) {
+            self.begin_scan();
+        }
+        if self.writer.can_write(now) {
+            if !mid_unit {
+                self.feed_scan(store);
+            }
+            self.writer.write(self.is_always());
+        }
+        if self.writer.can_sync() {
+            self.sync_if_due();
+        }
+    }
+
+    fn note_doubt(&mut self, store: &Store) {
+        let Some(cause) = &self.failure else { return };
+        let doubt = self.doubt.get_or_insert_with(|| Doubt {
+            cause: cause.clone(),
+            sound: self.writer.synced,
+            keys: Some(BTreeSet::new()),
+        });
+        for (_, changes) in self.unsynced.drain(..) {
+            for change in Changes::new(&changes).flatten() {
+                match (change.key(), &mut doubt.keys) {
+                    (Some(key), Some(keys)) => _ = keys.insert(store.key(key).hash()),
+                    _ => doubt.keys = None,
+                }
+            }
+        }
+    }
+
+    fn finish_waiters(&mut self) {
+        let (writer, stamp) = (&mut self.writer, self.stamp);
+        self.waiters.retain_mut(|waiter| {
+            let attests = waiter.offset <= writer.synced && std::mem::take(&mut waiter.attests);
+            if attests && self.attested < self.changed {
+                self.attested = writer.synced;
+                writer.push(stamp, &[]);
+                waiter.offset = writer.end;
+            }
+            if waiter.offset <= writer.synced {
+                (self.tickets).finish([waiter.ticket], Ok(waiter.outcome.clone()));
+            }
+            waiter.offset > writer.synced
+        });
+    }
+
+    fn is_too_long(&self, store: &Store) -> bool {
+        let size = self.writer.end - self.first;
+        size > self.slack && {
+            let usage = store.usage();
+            let live = usage.value_bytes + store.key_bytes();
+            // A scan adds a tag, two lengths and perhaps a deadline to each.
+            let scanned = live + 4 * u64::from(usage.values) + 6 * u64::from(usage.expiring);
+            size > (2 * live).max(scanned + scanned / 4) + self.slack
+        }
+    }
+
+    fn begin_scan(&mut self) {
+        self.scan = Some(Scan::Reading(self.writer.end, Cursor::default()));
+        self.scan_began = self.now;
+    }
+
+    /// It takes more than clients have just added, and so always catches up.
+    fn feed_scan(&mut self, store: &Store) {
+        let Some(Scan::Reading(first, cursor)) = &mut self.scan else {
+            return;
+        };
+        let pending = self.writer.pending_bytes();
+        let bytes = match () {
+            () if self.now >= self.last_operation + QUIET => QUIET_SLICE,
+            () if self.now >= self.last_slice + SLICE_INTERVAL => SLICE,
+            () => 0,
+        };
+        let mut puts = Vec::new();
+        if bytes + pending > 0 {
+            let count = scan(store, cursor, bytes + 2 * pending, &mut puts);
+            self.writer.push(self.stamp, &puts);
+            self.last_slice = if bytes > 0 { self.now } else { self.last_slice };
+            if count == 0 {
+                self.scan = Some(Scan::Written(Start {
+                    generation: self.writer.layout.generation,
+                    first: *first,
+                    scanned: self.writer.end,
+                }));
+                // A tail that is cut off must not be the scan's.
+                self.writer.push(self.stamp, &[]);
+            }
+        }
+    }
+
+    fn sync_if_due(&mut self) {
+        let Writer {
+            written, synced, ..
+        } = self.writer;
+        if let Some(Scan::Written(start)) = self.scan
+            && start.scanned <= written
+        {
+            self.scan = Some(Scan::Committing(start));
+            return self.writer.sync(Some(start), self.now);
+        }
+        let SyncPolicy::Every(interval) = self.policy else {
+            return;
+        };
+        let is_awaited = |waiter: &Waiter| (synced + 1..=written).contains(&waiter.offset);
+        let is_due = self.now >= self.last_sync + interval || self.waiters.iter().any(is_awaited);
+        if synced < written && is_due {
+            self.last_sync = self.now;
+            self.synced_at = self
+                .synced_at
+                .max(self.unix_millis * u64::from(self.failure.is_none()));
+            self.writer.sync(None, self.now);
+        }
+    }
+}

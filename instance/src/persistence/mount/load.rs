@@ -1,0 +1,356 @@
+//! Loading a mount point of either kind, and converting it to the other.
+//!
+//! `format` alone says which kind counts, and it changes in one step once the other kind is whole
+//! and synced. While `converting` exists, whatever is of the kind that does not count is left over.
+
+use std::path::PathBuf;
+
+use redistinto_proto::{Code, Error, key::quoted, wire::Position};
+use redistinto_store::{Cursor, Store};
+use tracing::{info, warn};
+
+use super::{
+    folder::Mount,
+    host::Host,
+    log::{Replayed, replay},
+    names::as_path,
+    room::Room,
+};
+use crate::{
+    disk::show,
+    persistence::{
+        batch::Change,
+        changes::{put_of, scan},
+        job::{Done, Kept, Load, Loaded, Shelve},
+        log::{
+            frame::{self, Stamp},
+            layout::{Append, Layout, Start, Sync},
+        },
+    },
+    settings::Persistence,
+};
+
+const SLICE_BYTES: usize = 1 << 20;
+const SLICE_FILES: usize = 512;
+
+/// Why a load gave no store.
+enum Stop {
+    Stopping,
+    Unfit(Error),
+    Failed(Error),
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl Mount {
+    pub(super) fn load(&mut self, load: &Load, host: &mut impl Host) -> Done {
+        match self.try_load(load, host) {
+            Ok(loaded) => Done::Loaded(Ok(Some(Box::new(loaded)))),
+            Err(Stop::Stopping) => Done::Loaded(Ok(None)),
+            Err(Stop::Failed(error)) => Done::Loaded(Err(error)),
+            Err(Stop::Unfit(error)) => Done::Unfit(error),
+        }
+    }
+
+    fn try_load(&mut self, load: &Load, host: &mut impl Host) -> Result<Loaded, Stop> {
+        let mut store = host.new_store(load.geometry, load.policy, load.seed)?;
+        self.remove_leftovers()?;
+        let (kept, stamp) = match self.has_log {
+            true => self.load_log(&mut store, load, host)?,
+            false => self.load_files(&mut store, load, host)?,
+        };
+        self.count_set_aside();
+        Ok(Loaded {
+            store,
+            kept,
+            version: stamp.version,
+            position: stamp.position,
+            set_aside: self.set_aside,
+        })
+    }
+
+    fn load_files(
+        &mut self,
+        store: &mut Store,
+        load: &Load,
+        host: &impl Host,
+    ) -> Result<(Kept, Stamp), Stop> {
+        if load.persistence == Some(Persistence::None) {
+            self.check_empty()?;
+            return Ok((Kept::Nothing, Stamp::default()));
+        }
+        let version = self.reload(store, load.max_value_size, load.time, host)?;
+        let mut stamp = Stamp {
+            version: version.ok_or(Stop::Stopping)?,
+            ..Stamp::default()
+        };
+        if load.persistence != Some(Persistence::Log) {
+            stamp.position = self.dumped_position()?;
+            return Ok((Kept::Files, stamp));
+        }
+        self.begin_conversion(store, Persistence::Log)?;
+        let kept = self.write_log(store, stamp)?;
+        self.set_format(true)?;
+        self.remove_leftovers()?;
+        Ok((kept, stamp))
+    }
+
+    fn load_log(
+        &mut self,
+        store: &mut Store,
+        load: &Load,
+        host: &impl Host,
+    ) -> Result<(Kept, Stamp), Stop> {
+        let began = host.now();
+        let mut replayed = replay(&self.log(), store, host)?.ok_or(Stop::Stopping)?;
+        if let Some(damage) = replayed.damage.clone().filter(|_| !load.allow_damage) {
+            return Err(damage.into());
+        }
+        let is_exact = replayed.damage.is_none() && replayed.unplaced.is_empty();
+        if !is_exact || load.persistence == Some(Persistence::None) {
+            store.reclaim_expired(load.time, usize::MAX);
+            store.drain_removals(|_| {});
+            replayed.stamp.position = Position::default();
+        }
+        self.place_or_set_aside(store, &mut replayed, load)?;
+        if replayed.damage.is_some() {
+            let copy = self.log().keep_copy()?;
+            warn!(
+                "the log is damaged, and only its start was loaded; it is kept in {}",
+                show(&copy)
+            );
+        }
+        let (values, root) = (store.usage().values, show(&self.paths.root));
+        info!(
+            "loaded {values} values from the log in {root} in {:.1?}",
+            host.now() - began
+        );
+        let mut cursor = Cursor::default();
+        while let Some(slot) = store.next_value(&mut cursor) {
+            store.mark_dumped(slot);
+        }
+        let kept = match load.persistence {
+            Some(Persistence::None) if values > 0 => return Err(self.has_values().into()),
+            Some(Persistence::None) => self.convert_to_files(store, 0).map(|()| Kept::Nothing)?,
+            Some(Persistence::Files) => {
+                self.convert_to_files(store, replayed.stamp.version)?;
+                replayed.stamp.position = Position::default();
+                Kept::Files
+            }
+            _ if is_exact => self.continue_log(&replayed)?,
+            _ => self.write_log(store, replayed.stamp)?,
+        };
+        Ok((kept, replayed.stamp))
+    }
+
+    fn continue_log(&self, replayed: &Replayed) -> Result<Kept, Error> {
+        let Replayed {
+            start, end, stamp, ..
+        } = *replayed;
+        let files = self.paths.disk.list(&self.paths.root)?.names().len();
+        if files > 0 {
+            let root = show(&self.paths.root);
+            warn!("{root} has a log, so the {files} plain files in it are not loaded");
+        }
+        Ok(Kept::Log {
+            layout: Layout::new(start.generation, end, self.paths.disk.size_limit()),
+            first: start.first,
+            failure: self
+                .log()
+                .repair(start, stamp.synced.max(start.scanned), end)
+                .err(),
+        })
+    }
+
+    fn place_or_set_aside(
+        &mut self,
+        store: &mut Store,
+        replayed: &mut Replayed,
+        load: &Load,
+    ) -> Result<(), Stop> {
+        let unplaced = &mut replayed.unplaced;
+        unplaced.retain(|key, it| {
+            !it.value().is_expired(load.time) && store.restore(store.key(key), it.value()).is_none()
+        });
+        if unplaced.is_empty() {
+            return Ok(());
+        }
+        let geometry = store.geometry();
+        let more = unplaced
+            .values()
+            .map(|it| geometry.entries_for(it.value().bytes.len() as u32));
+        let taken = geometry.entries - store.usage().free_entries;
+        let entries = u64::from(taken) + more.map(u64::from).sum::<u64>();
+        let needs = match unplaced
+            .keys()
+            .filter(|key| !geometry.admits_key(key))
+            .max_by_key(|key| key.len())
+        {
+            Some(key) => format!("a --max-key-length that admits {}", quoted(key)),
+            None => format!(
+                "--entries {entries} at this --entry-size, and there are {}",
+                geometry.entries
+            ),
+        };
+        let count = unplaced.len();
+        if !load.allow_shrink {
+            return Err(Stop::Unfit(Code::NoSpace.error(format!(
+                "{count} of the log's values do not fit, so the instance stays out of service. They \
+                 need {needs}. Restart the coordinator with that, or start the instance with \
+                 --allow-shrink to set them aside"
+            ))));
+        }
+        let mut shelve = Shelve {
+            is_first: true,
+            puts: Vec::new(),
+            reason: None,
+        };
+        for (index, (key, value)) in unplaced.iter().enumerate() {
+            put_of(key, value.value()).pack(&mut shelve.puts);
+            shelve.reason = (index + 1 == count).then(|| format!("they need {needs}"));
+            if shelve.puts.len() >= SLICE_BYTES || shelve.reason.is_some() {
+                self.shelve(&shelve)?;
+                (shelve.is_first, shelve.puts) = (false, Vec::new());
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes a whole store as a new generation of the log, and makes that the one that counts.
+    fn write_log(&mut self, store: &Store, stamp: Stamp) -> Result<Kept, Error> {
+        let (log, disk) = (self.log(), &self.paths.disk);
+        disk.own_folder(&log.path)?;
+        disk.sync_folder(&self.paths.private)?;
+        let layout = Layout::new(0, 0, disk.size_limit()).next_generation(log.end()?);
+        let (mut cursor, mut open, mut end) = (Cursor::default(), None, layout.base);
+        let mut append = |puts: &[u8]| {
+            let (offset, mut bytes) = (end, Vec::new());
+            end = frame::pack(&mut bytes, offset, Stamp { synced: 0, ..stamp }, puts);
+            let syncs = false;
+            log.append(
+                &Append {
+                    layout,
+                    offset,
+                    bytes,
+                    syncs,
+                },
+                &mut open,
+            )
+            .map(|()| end)
+        };
+        let scanned = loop {
+            let mut puts = Vec::new();
+            let count = scan(store, &mut cursor, SLICE_BYTES, &mut puts);
+            let scanned = append(&puts)?;
+            if count == 0 {
+                break scanned;
+            }
+        };
+        // A tail that is cut off must not be the scan's.
+        let (end, first, generation) = (append(&[])?, layout.base, layout.generation);
+        let (range, start) = (
+            first..end,
+            Some(Start {
+                generation,
+                first,
+                scanned,
+            }),
+        );
+        log.sync(&Sync {
+            layout,
+            range,
+            start,
+        })?;
+        Ok(Kept::Log {
+            layout: Layout::new(generation, end, disk.size_limit()),
+            first,
+            failure: None,
+        })
+    }
+
+    fn convert_to_files(&mut self, store: &Store, version: u64) -> Result<(), Error> {
+        self.set_all_aside("they lay in a mount point that had a log")?;
+        self.begin_conversion(store, Persistence::Files)?;
+        self.room = Room::new(store.geometry(), 0);
+        let mut cursor = Cursor::default();
+        let mut slots = std::iter::from_fn(|| store.next_value(&mut cursor)).peekable();
+        while slots.peek().is_some() {
+            let keyed = Vec::from_iter(slots.by_ref().take(SLICE_FILES).map(|slot| {
+                let mut key = Vec::new();
+                store.append_key(slot, &mut key);
+                (key, store.value(slot))
+            }));
+            let changes = Vec::from_iter(keyed.iter().map(|(key, value)| Change {
+                key,
+                value: Some(*value),
+                version,
+                clears: false,
+            }));
+            if let Some(error) = self
+                .commit(&changes, || {})
+                .into_iter()
+                .find_map(Result::err)
+            {
+                let _ = self.remove_leftovers();
+                return Err(error);
+            }
+        }
+        self.set_format(false)?;
+        self.remove_leftovers()
+    }
+
+    fn marker(&self) -> PathBuf {
+        self.paths.private.join("converting")
+    }
+
+    fn begin_conversion(&mut self, store: &Store, to: Persistence) -> Result<(), Error> {
+        let (values, root) = (store.usage().values, show(&self.paths.root));
+        if values > 0 {
+            info!("converting the {values} values in {root} to --persistence {to}");
+        }
+        self.paths.disk.write(&self.marker(), b"")?;
+        self.paths.disk.sync_folder(&self.paths.private)
+    }
+
+    fn remove_leftovers(&mut self) -> Result<(), Error> {
+        let (disk, marker) = (self.paths.disk.clone(), self.marker());
+        if disk.occupant(&marker)?.is_none() {
+            return Ok(());
+        }
+        if self.has_log {
+            for folder in [&self.paths.root, &self.paths.keys] {
+                for name in disk.list(folder)?.names() {
+                    disk.remove(&folder.join(as_path(name)))?;
+                }
+                disk.sync_folder(folder)?;
+            }
+            self.diverted.clear();
+            self.attributes.remove()?;
+            disk.remove(&self.position_path())?;
+        } else {
+            self.log().remove_all()?;
+        }
+        disk.remove(&marker)?;
+        disk.sync_folder(&self.paths.private)
+    }
+
+    /// Refuses key files where there is to be no persistence.
+    pub fn check_empty(&self) -> Result<(), Error> {
+        match self.has_log || self.paths.disk.list(&self.paths.root)?.names().len() == 0 {
+            true => Ok(()),
+            false => Err(self.has_values()),
+        }
+    }
+
+    fn has_values(&self) -> Error {
+        Code::DiskError.error(format!(
+            "{} has values, which --persistence none would let go out of date; give it an empty \
+             --mount, or leave that option out",
+            show(&self.paths.root)
+        ))
+    }
+}

@@ -1,0 +1,11 @@
+//! The log's files, under `.redistinto/log/`.
+
+mod folder;
+mod reader;
+mod replay;
+
+pub use self::folder::LogFolder;
+pub(super) use self::{
+    folder::OpenSegment,
+    replay::{Replayed, replay},
+};
