@@ -151,6 +151,7 @@ fn strike_instance(world: &World, kind: Kind, length: Duration, rng: &mut Rng) -
                 _ => limits.file_size = rng.usize(48..200),
             }
             disk.set_limits(limits);
+            instance.note_tight_disk(until);
             after(length, move || disk.set_limits(disk::Limits::NONE));
         }
         _ => {

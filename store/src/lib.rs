@@ -30,6 +30,7 @@ mod reader;
 mod region;
 mod removals;
 mod replacement;
+mod snapshot;
 mod store;
 mod table;
 mod value;

@@ -8,7 +8,7 @@ use redistinto_store::{Geometry, Policy, SetupError, Store, Timestamp};
 
 use super::{
     batch::Batch,
-    log::layout::{Append, Layout, Sync},
+    log_format::layout::{Append, Layout, Sync},
 };
 use crate::settings::Persistence;
 

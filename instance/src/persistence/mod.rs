@@ -10,6 +10,7 @@ mod flights;
 mod job;
 mod key_files;
 mod log;
+mod log_format;
 mod mount;
 mod pass;
 mod persister;

@@ -49,6 +49,7 @@ pub struct InstanceMachine {
     waker: RefCell<Waker>,
     down_until: Cell<Duration>,
     frozen_until: Cell<Duration>,
+    tight_until: Cell<Duration>,
     is_asked_to_stop: Cell<bool>,
     /// Whether its last process stopped with all on disk.
     is_clean: Cell<bool>,
@@ -93,6 +94,7 @@ impl InstanceMachine {
             waker: RefCell::new(Waker::noop().clone()),
             down_until: Cell::default(),
             frozen_until: Cell::default(),
+            tight_until: Cell::default(),
             is_asked_to_stop: Cell::default(),
             is_clean: true.into(),
             well_since: Cell::default(),
@@ -107,6 +109,15 @@ impl InstanceMachine {
     pub fn freeze(&self, until: Duration) {
         self.frozen_until.set(until.max(self.frozen_until.get()));
         self.well_since.set(self.frozen_until.get());
+    }
+
+    /// Its disk is short of room until then.
+    pub fn note_tight_disk(&self, until: Duration) {
+        self.tight_until.set(until.max(self.tight_until.get()));
+    }
+
+    fn disk_works(&self) -> bool {
+        self.disk.fault() == Fault::None && now() > self.tight_until.get()
     }
 
     /// Starts no process until then. The present one is ended through the disk, or by SIGTERM.
@@ -135,7 +146,7 @@ impl InstanceMachine {
     /// What the end of its process may lose now.
     fn loss(&self, loses_power: bool) -> Loss {
         let setup = &self.around.setup;
-        let is_sound = self.log_fails_for.get().is_zero() && self.disk.fault() == Fault::None;
+        let is_sound = self.log_fails_for.get().is_zero() && self.disk_works();
         match (setup.persistence, setup.instances[self.index].sync) {
             (Some(Persistence::None), _) => Loss::Everything,
             (Some(Persistence::Log), SyncPolicy::Always) => Loss::Nothing,
@@ -204,7 +215,7 @@ impl InstanceMachine {
         } else if runtime.timer.poll(self.frozen_until.get(), cx).is_pending() {
             return Poll::Pending;
         }
-        if self.disk.fault() != Fault::None {
+        if !self.disk_works() {
             self.well_since.set(now());
             self.log_fails_for.set(MENDING);
         }

@@ -207,6 +207,7 @@ fn the_lease_runs_from_when_the_echoed_beat_was_sent() {
 fn readers_follow_the_clusters_clock_and_not_a_message_that_was_held_up() {
     let (driver, _) = &mut serving(DumpMode::Pause);
     driver.submit(&[Instruction::Publish, expire("a", 6000), expire("b", 9000)]);
+    driver.events();
     driver.wait(Duration::from_millis(5999));
     assert_eq!(read_locally(driver, "a"), Ok(true));
     driver.wait(Duration::from_millis(1));

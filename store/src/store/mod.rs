@@ -26,6 +26,7 @@ use crate::{
     ranking::Ranking,
     removals::Removals,
     replacement::{Candidate, Victims},
+    snapshot::Snapshot,
     table::{Record, Table, layout::Layout},
 };
 
@@ -53,7 +54,7 @@ pub struct Store {
     removals: Removals,
     /// The fields that [`Store::usage`] does not derive.
     counts: Usage,
-    snapshot: Option<Box<snapshot::Snapshot>>,
+    snapshot: Option<Box<Snapshot>>,
     /// Whether no other process maps it.
     is_private: bool,
 }

@@ -4,7 +4,11 @@
 use std::collections::VecDeque;
 
 use super::{Cursor, Store};
-use crate::{SetupError, Slot, Timestamp, Value, bitmap::Bitmap};
+use crate::{
+    SetupError, Slot, Timestamp, Value,
+    bitmap::Bitmap,
+    snapshot::{Kept, Snapshot},
+};
 
 /// Why a snapshot cannot be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,37 +19,13 @@ pub enum SnapshotError {
     Overflowed,
 }
 
-struct Kept {
-    key: Vec<u8>,
-    bytes: Box<[u8]>,
-    deadline: Option<Timestamp>,
-    pinned: bool,
-}
-
-impl Kept {
-    fn weight(&self) -> usize {
-        size_of::<Self>() + self.key.len() + self.bytes.len()
-    }
-}
-
-pub(super) struct Snapshot {
-    time: Timestamp,
-    cursor: Cursor,
-    /// The slots beyond the cursor that were copied already, or were filled since.
-    passed: Bitmap,
-    kept: VecDeque<Kept>,
-    weight: usize,
-    limit: usize,
-    overflowed: bool,
-}
-
 #[doc(hidden)]
 impl Store {
     /// Begins a snapshot in place of any other. It fails once `limit` bytes of copies are unread.
     pub fn begin_snapshot(&mut self, time: Timestamp, limit: usize) -> Result<(), SetupError> {
         self.snapshot = Some(Box::new(Snapshot {
             time,
-            cursor: Cursor::default(),
+            cursor: 0,
             passed: Bitmap::new(self.geometry.entries as usize + 1)?,
             kept: VecDeque::new(),
             weight: 0,
@@ -84,10 +64,11 @@ impl Store {
         }
         let (mut key, mut bytes) = (Vec::new(), 0);
         while bytes < scanned {
-            let Some(slot) = self.next_value(&mut snapshot.cursor) else {
-                snapshot.cursor = Cursor(u32::MAX);
+            let Some(slot) = self.next_value(&mut Cursor(snapshot.cursor)) else {
+                snapshot.cursor = u32::MAX;
                 break;
             };
+            snapshot.cursor = slot.number() + 1;
             key.clear();
             let value = self.value(slot);
             if !snapshot.passed.contains(slot.number()) && !value.is_expired(snapshot.time) {
@@ -97,7 +78,7 @@ impl Store {
             }
             bytes += key.len() + 8;
         }
-        let has_more = snapshot.cursor.0 < u32::MAX || !snapshot.kept.is_empty();
+        let has_more = snapshot.cursor < u32::MAX || !snapshot.kept.is_empty();
         self.snapshot = has_more.then_some(snapshot);
         Ok(has_more)
     }
@@ -117,7 +98,7 @@ impl Store {
             return false;
         };
         let number = slot.number();
-        let is_unread = number >= snapshot.cursor.0 && !snapshot.passed.contains(number);
+        let is_unread = number >= snapshot.cursor && !snapshot.passed.contains(number);
         if is_unread {
             snapshot.passed.insert(number);
         }
@@ -135,7 +116,7 @@ impl Store {
             return;
         };
         if snapshot.weight >= snapshot.limit {
-            (snapshot.overflowed, snapshot.cursor) = (true, Cursor(u32::MAX));
+            (snapshot.overflowed, snapshot.cursor) = (true, u32::MAX);
             snapshot.kept = VecDeque::new();
             return;
         }

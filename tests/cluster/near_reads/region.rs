@@ -58,12 +58,17 @@ fn many_keys_come_in_order_and_never_after_their_deadline() {
     let expected = (0..70).map(|n| (n % 2 == 0).then(|| format!("value-{n}").into_bytes()));
     assert_eq!((visited, seen), (Ok(()), Vec::from_iter(expected)));
 
-    // The coarse clock lags by a few milliseconds, so this asks without a pause.
+    // The coarse clock lags by a few milliseconds, so this asks without a pause. The published
+    // offset is in whole milliseconds, which can cost one.
     wait_until("a value to be read before its deadline", || {
         let (deadline, mut was_read) = (unix_millis() + 100, false);
         assert_eq!(resp.run(&format!("SET brief 1 PXAT {deadline}")), "+OK");
         while let (asked, Some(_)) = (unix_millis(), attached.get("brief").unwrap()) {
-            assert!(asked < deadline, "it was read {} ms late", asked - deadline);
+            assert!(
+                asked <= deadline,
+                "it was read {} ms late",
+                asked - deadline
+            );
             was_read = true;
         }
         was_read

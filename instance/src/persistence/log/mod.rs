@@ -1,8 +1,6 @@
 //! The log of changes. Units are appended as they come, and a scan that is appended to the same log
 //! makes all before it needless.
 
-pub(super) mod frame;
-pub(super) mod layout;
 mod requests;
 mod state;
 mod writer;

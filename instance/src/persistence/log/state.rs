@@ -13,16 +13,16 @@ use redistinto_proto::{
 use redistinto_store::{Cursor, Store};
 use tracing::{debug, error, info};
 
-use super::{
-    frame::Stamp,
-    layout::{Layout, Start},
-    writer::Writer,
-};
+use super::writer::Writer;
 use crate::{
     persistence::{
         calls::Calls,
         changes::scan,
         job::{Job, Outcome, Ticket},
+        log_format::{
+            frame::Stamp,
+            layout::{Layout, Start},
+        },
         persister::{DiskState, Doubt, stuck},
         tickets::Tickets,
     },

@@ -3,11 +3,11 @@
 
 use std::{collections::VecDeque, mem, time::Duration};
 
-use super::{
+use crate::persistence::job::Job;
+use crate::persistence::log_format::{
     frame::{self, Stamp},
     layout::{Append, Layout, Start, Sync},
 };
-use crate::persistence::job::Job;
 
 /// Writes wait for a sync that has been out this long. That bounds what a power cut can lose, and
 /// lets a hung sync show as a disk that is stuck.

@@ -22,7 +22,7 @@ use crate::{
         batch::Change,
         changes::{put_of, scan},
         job::{Done, Kept, Load, Loaded, Shelve},
-        log::{
+        log_format::{
             frame::{self, Stamp},
             layout::{Append, Layout, Start, Sync},
         },

@@ -16,7 +16,7 @@ use redistinto_proto::{
 use super::names::PRIVATE_FOLDER;
 use crate::{
     disk::{Access, Disk, File, failed, show},
-    persistence::log::frame::{HEADER_BYTES, Header},
+    persistence::log_format::frame::{HEADER_BYTES, Header},
 };
 
 pub(super) const VALUES: &str = "values-";

@@ -7,7 +7,7 @@ use crate::{
     disk::{Access, failed, show},
     persistence::{
         job::Shelve,
-        log::frame::{self, Stamp},
+        log_format::frame::{self, Stamp},
     },
 };
 

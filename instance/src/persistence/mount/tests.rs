@@ -334,7 +334,7 @@ fn a_second_instance_a_future_format_and_a_damaged_one_are_refused() {
     assert_eq!(refusal().code, Code::Busy);
     drop(mount);
 
-    for (format, cause) in [("2\n", "format version 2"), ("\0\0", "damaged")] {
+    for (format, cause) in [("3\n", "format version 3"), ("\0\0", "damaged")] {
         fs::write(folder.path().join(".redistinto/format"), format).unwrap();
         assert!(refusal().message.contains(cause));
         assert_eq!(names_in(folder.path()), ["key"]);

@@ -6,7 +6,7 @@ use super::{folder::Mount, host::Host};
 use crate::persistence::{
     batch::Change,
     job::{Done, Job},
-    log::layout::{Append, Start},
+    log_format::layout::{Append, Start},
 };
 
 impl Mount {

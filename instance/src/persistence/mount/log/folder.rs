@@ -6,7 +6,7 @@ use redistinto_proto::{Code, Error};
 
 use crate::{
     disk::{Access, Disk, File, failed, show},
-    persistence::log::layout::{Append, Start, Sync},
+    persistence::log_format::layout::{Append, Start, Sync},
 };
 
 const START: &str = "start";

@@ -7,7 +7,7 @@ use redistinto_proto::Error;
 use super::folder::{LogFolder, Segment};
 use crate::{
     disk::failed,
-    persistence::log::frame::{HEADER_BYTES, Header},
+    persistence::log_format::frame::{HEADER_BYTES, Header},
 };
 
 /// More than can have been unsynced. A longer gap between segments ends the run.

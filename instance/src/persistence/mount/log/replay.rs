@@ -14,7 +14,7 @@ use crate::{
     disk::show,
     persistence::{
         changes::{apply, patch, value_of},
-        log::{frame::Stamp, layout::Start},
+        log_format::{frame::Stamp, layout::Start},
         mount::host::Host,
     },
 };
