@@ -95,6 +95,12 @@ impl Conflicts {
         std::mem::take(&mut self.postponed)
     }
 
+    /// A conflict that waits for a disk that has failed to tell a version.
+    pub fn stalled(&self) -> Option<Fingerprint> {
+        let mut postponed = self.postponed.iter().copied();
+        postponed.find(|key| self.get(*key).is_some_and(|it| !it.is_being_compared()))
+    }
+
     pub fn is_asking(&self) -> bool {
         self.asked > 0
     }

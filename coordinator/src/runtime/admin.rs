@@ -23,7 +23,7 @@ impl Cluster {
     pub async fn compact(self: &Arc<Self>) -> Result<v1::CompactReport, Error> {
         let mut session = Session::open(self);
         self.turn().state.engine.compact(session.id)?;
-        session.answer().await.and_then(decode)
+        session.report().await
     }
 
     /// The drain goes on by itself if the caller goes away.
@@ -150,7 +150,7 @@ impl Cluster {
             Call { kind: Some(call) }.encode_to_vec(),
         );
         (self.turn()).ask(session.id, instance, &Instruction::Call(&call));
-        session.answer().await.and_then(decode)
+        session.report().await
     }
 
     /// Asks instances all at once for an answer that is an encoded message.
@@ -166,7 +166,7 @@ impl Cluster {
         }
         let mut messages = Vec::new();
         for _ in instances {
-            messages.push(session.answer().await.and_then(decode));
+            messages.push(session.report().await);
         }
         messages
     }
@@ -181,15 +181,6 @@ fn map_size(request: &v1::MapRequest, instance: &v1::Instance) -> usize {
         .entries
         .min(request.slices.min(MAX_MAP_SLICES).into());
     (values * MAPPED_VALUE_BYTES + 2 * previews + 8 * slices) as usize
-}
-
-fn decode<M: Message + Default>(answer: Answer) -> Result<M, Error> {
-    match answer {
-        Answer::Value(value) => {
-            M::decode(value.data).map_err(|e| Code::Internal.error(e.to_string()))
-        }
-        _ => Err(Code::Internal.error("an instance gave no report")),
-    }
 }
 
 fn retired(name: String, keys: Answer) -> v1::Retired {

@@ -1,6 +1,7 @@
 //! What the engine lacks: the mutex, wakers, timers and leadership. It holds no rules.
 
 mod admin;
+mod backup;
 mod budget;
 mod cluster;
 mod epoch;

@@ -2,13 +2,17 @@
 
 use std::{collections::VecDeque, future::poll_fn, sync::Arc, task::Poll};
 
+use prost::Message;
 use redistinto_proto::{
-    Error,
+    Code, Error,
     wire::{Action, Answer},
 };
 
 use super::{budget::Charge, cluster::Cluster, wakers::Slot};
-use crate::model::{Command, Delivery, SessionId, footprint, trim};
+use crate::{
+    engine::Router,
+    model::{Command, Delivery, SessionId, footprint, trim},
+};
 
 /// It is closed when dropped.
 pub struct Session {
@@ -58,15 +62,24 @@ impl Session {
 
     /// Submits commands once they are admitted.
     pub async fn submit(&mut self, commands: &[Command<'_>]) {
+        let sizes = [commands.len()];
+        self.when_admitted(|router, id| {
+            (router.submit_each(id, commands, sizes) > 0).then_some(())
+        })
+        .await;
+    }
+
+    /// Tries something whenever the session is woken, until it gives anything.
+    pub(super) async fn when_admitted<T>(
+        &mut self,
+        mut attempt: impl FnMut(&mut Router, SessionId) -> Option<T>,
+    ) -> T {
         poll_fn(|cx| {
             let mut turn = self.cluster.turn();
             turn.take(self.id, cx.waker(), |delivery| self.received.keep(delivery));
-            match turn.submit_each(self.id, commands, [commands.len()]) {
-                0 => Poll::Pending,
-                _ => Poll::Ready(()),
-            }
+            attempt(&mut turn, self.id).map_or(Poll::Pending, Poll::Ready)
         })
-        .await;
+        .await
     }
 
     /// The answer to the oldest command whose answer has not been given yet.
@@ -79,6 +92,16 @@ impl Session {
             self.received.pop().map_or(Poll::Pending, Poll::Ready)
         });
         answer.await.into_result()
+    }
+
+    /// As [`Self::answer`], for one that is an encoded message.
+    pub(super) async fn report<M: Message + Default>(&mut self) -> Result<M, Error> {
+        match self.answer().await? {
+            Answer::Value(value) => {
+                M::decode(value.data).map_err(|error| Code::Internal.error(error.to_string()))
+            }
+            _ => Err(Code::Internal.error("an instance gave no report")),
+        }
     }
 
     /// Runs one plain command.

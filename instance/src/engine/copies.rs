@@ -80,6 +80,8 @@ impl Dataset {
     pub(super) fn read_backup(&mut self, read: ReadBackup) -> Result<Bytes, Error> {
         let mut page = BackupPage::default();
         if read.begins {
+            // It would show writes that may not be on disk.
+            (self.persister.doubt()).map_or(Ok(()), |doubt| Err(doubt.cause.clone()))?;
             (self.store.begin_snapshot(self.time(), BACKUP_BUFFER)).map_err(setup_error)?;
             (self.backup, page.values) = (Some(read.id), self.store.usage().values.into());
         } else if self.backup != Some(read.id) {

@@ -342,7 +342,11 @@ impl Session {
             }
             Instruction::Call(call) => match Call::decode(call).ok().and_then(|call| call.kind) {
                 Some(call::Kind::ReadBackup(read)) => {
-                    outbox.outcome(data.read_backup(read).map(Outcome::Message))
+                    let is_marker = read.begins;
+                    outbox.outcome(data.read_backup(read).map(Outcome::Message));
+                    if is_marker {
+                        outbox.note_subject(None);
+                    }
                 }
                 Some(call) => outbox.request(|ticket| data.persister.call(call, ticket)),
                 None => return Err(out_of_turn()),

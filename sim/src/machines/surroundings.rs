@@ -44,7 +44,16 @@ impl Surroundings {
         from: Duration,
         steps: impl IntoIterator<Item = (Key, Action, Outcome)>,
     ) {
-        let (request, span) = (self.next_number(), Span::new(from, now()));
+        self.record_span(client, Span::new(from, now()), steps);
+    }
+
+    pub fn record_span(
+        &self,
+        client: usize,
+        span: Span,
+        steps: impl IntoIterator<Item = (Key, Action, Outcome)>,
+    ) {
+        let request = self.next_number();
         let calls = &mut self.history.borrow_mut().calls;
         let first = calls.len();
         for (key, action, outcome) in steps {

@@ -1,11 +1,16 @@
-//! An operator who dumps, compacts and drains.
+//! An operator who dumps, compacts, drains and takes backups.
 
-use std::{rc::Rc, time::Duration};
+use std::{collections::BTreeMap, rc::Rc, time::Duration};
+
+use redistinto_proto::{
+    Error,
+    wire::{Change, Changes},
+};
 
 use crate::{
-    executor::{now, rng, sleep},
+    executor::{now, rng, sleep, some_time},
     history::{Action, Outcome, Span},
-    setup::{Mix, all_keys},
+    setup::{GROUP, KEYS, Mix, all_keys},
     world::World,
 };
 
@@ -16,17 +21,24 @@ enum Order {
     Dump,
     Compact,
     Drain,
+    Backup,
 }
 
 pub async fn run(world: Rc<World>) {
     let mut rng = rng();
     let mix = Mix::new(
         &mut rng,
-        &[(Order::Dump, 4), (Order::Compact, 3), (Order::Drain, 2)],
+        &[
+            (Order::Dump, 4),
+            (Order::Compact, 3),
+            (Order::Drain, 2),
+            (Order::Backup, 4),
+        ],
     );
     while !world.is_closing.get() {
         match mix.choose(&mut rng) {
             Order::Dump => _ = dump(&world).await,
+            Order::Backup => back_up(&world).await,
             Order::Compact => {
                 (world
                     .coordinator()
@@ -61,4 +73,36 @@ pub async fn dump(world: &World) -> bool {
         world.around.record(CLIENT, began, steps);
     }
     report.instances.len() == world.instances.len()
+}
+
+/// A backup is one read of every key, at a moment before its first page.
+async fn back_up(world: &World) {
+    let began = now();
+    let backup = world.coordinator().call(async |_, cluster| {
+        let mut backup = cluster.begin_backup().await?;
+        let (marked, mut values) = (now(), BTreeMap::new());
+        loop {
+            sleep(some_time(Duration::from_millis(500))).await;
+            let Some(page) = backup.next_page().await? else {
+                return Ok::<_, Error>((marked, values));
+            };
+            for change in Changes::new(&page.puts) {
+                let Ok(Change::Put(put)) = change else {
+                    panic!("a backup has {change:?}");
+                };
+                let value = Outcome::Value(String::from_utf8_lossy(put.bytes).into());
+                let earlier = values.insert(put.key.to_vec(), value);
+                assert_eq!(earlier, None, "a backup has a key twice");
+            }
+        }
+    });
+    if let Some(Ok((marked, mut values))) = backup.await {
+        let mut read = |key: &'static str| {
+            let value = values.remove(key.as_bytes());
+            (key, Action::Get, value.unwrap_or(Outcome::Nil))
+        };
+        let span = Span::new(began, marked);
+        (world.around).record_span(CLIENT, span, KEYS.map(&mut read));
+        (world.around).record_span(CLIENT, span, GROUP.map(&mut read));
+    }
 }

@@ -200,7 +200,7 @@ impl Router {
     }
 
     /// A listing that left out a down instance's keys would pass for a whole one.
-    fn check_listable(&self) -> Result<(), Error> {
+    pub(super) fn check_listable(&self) -> Result<(), Error> {
         let has_keys = |id| self.directory.keys_on(id) + self.conflicts.copies_on(id) > 0;
         match (self.membership.iter()).find(|(id, member)| !member.is_up() && has_keys(*id)) {
             Some((_, member)) => Err(member.inaccessible()),

@@ -2,6 +2,7 @@
 //! modules are its side roads.
 
 mod all_keys;
+mod backup;
 mod checks;
 mod copies;
 mod members;
@@ -72,6 +73,7 @@ pub struct Router {
     pub(super) links: Links,
     pub(super) invalidation: Invalidation,
     pub(super) counters: Counters,
+    backup: Option<backup::Backup>,
     now: Now,
     /// With etcd, until when no other coordinator can lead.
     lease: Option<Duration>,
@@ -96,6 +98,7 @@ impl Router {
             links: Links::default(),
             invalidation: Invalidation::new(&config),
             counters: Counters::default(),
+            backup: None,
             now: Now::default(),
             lease: None,
             allowance: config.allowance(),
@@ -187,6 +190,7 @@ impl Router {
 
     pub fn close_session(&mut self, session: SessionId) {
         self.unwatch(session);
+        self.end_backup(session);
         self.invalidation.trackers.close(session);
         self.sessions.close(session);
     }
