@@ -114,8 +114,9 @@ impl Router {
         self.broadcast(session, Action::Flush, Answer::Number(0), 0);
     }
 
-    /// An instance that was `lost` meanwhile is flushed when it returns.
-    pub(super) fn was_flushed(&mut self, member: MemberId, lost: bool) -> Subject {
+    /// An instance that was `lost` meanwhile is flushed when it returns. If its log has failed, a
+    /// restart could undo the flush, so its keys are not taken for missing.
+    pub(super) fn was_flushed(&mut self, member: MemberId, lost: bool, answer: &Answer) -> Subject {
         if lost {
             self.membership.miss_flush(member);
         }
@@ -124,6 +125,9 @@ impl Router {
                 .is_some_and(|slot| slot.member() == member && slot.is_present())
         };
         self.invalidation.watches.spoil_if(Some(member), was_there);
+        if !lost && matches!(answer, Answer::Failed(_)) {
+            return Subject::Flush;
+        }
         self.directory.clear(member);
         for key in self.conflicts.keys_on(member) {
             self.lose_copy(key, member);

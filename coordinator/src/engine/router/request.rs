@@ -427,7 +427,7 @@ impl Router {
                 Subject::Write(key)
             }
             Purpose::Scan(topology) => self.was_scanned(member, topology, &mut answer),
-            Purpose::Flush => self.was_flushed(member, effect.is_none()),
+            Purpose::Flush => self.was_flushed(member, effect.is_none(), &answer),
             Purpose::Watch(session, key) => self.begin_watch(session, key, &mut answer),
             Purpose::Version {
                 key,

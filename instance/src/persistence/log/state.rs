@@ -172,7 +172,7 @@ impl Log {
     /// Nothing that follows counts, until a whole scan has followed it.
     pub(super) fn fail(&mut self, cause: Error) {
         let took = match self.failure.replace(cause.clone()) {
-            Some(_) => self.now.saturating_sub(self.scan_began),
+            Some(_) => self.last_slice.saturating_sub(self.scan_began),
             None => {
                 error!(
                     "the log has failed, and will be written anew: {}",
