@@ -418,8 +418,7 @@ impl Router {
                 Subject::Read(key)
             }
             Purpose::Write { key, blind, .. } => {
-                let blind = blind && !matches!(answer, Answer::Failed(_));
-                self.was_written(member, key, effect, blind)
+                self.was_written(member, key, (&answer, effect), blind)
             }
             Purpose::Store(key) => Subject::Write(key),
             Purpose::Unlink { key, has_value } => {
@@ -467,15 +466,18 @@ impl Router {
         &mut self,
         member: MemberId,
         key: Fingerprint,
-        effect: Option<Effect>,
+        (answer, effect): (&Answer, Option<Effect>),
         blind: bool,
     ) -> Subject {
         // An instance that was lost may have a value, and will tell when it returns.
         let (size, changed) = effect.map_or((Some(0), false), |e| (e.size, e.changed));
-        self.directory.end_write(key, size, changed);
         if changed {
             self.invalidation.watches.spoil(key, Some(member));
         }
+        // A change that a failed log may lose must not cost the key its older copy.
+        let is_sure = !matches!(answer, Answer::Failed(_));
+        let (changed, blind) = (changed && is_sure, blind && is_sure);
+        self.directory.end_write(key, size, changed);
         if changed || blind {
             self.membership.note_write(key, Some(member));
         }
