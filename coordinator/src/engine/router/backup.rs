@@ -36,6 +36,18 @@ fn id(session: SessionId) -> u64 {
 }
 
 impl Router {
+    /// Which keys a member has is not known until it has been seen.
+    pub fn check_all_seen(&self) -> Result<(), Error> {
+        let mut members = self.membership.iter().map(|(_, member)| member);
+        let unseen = members.find(|member| member.state() == State::Unseen);
+        unseen.map_or(Ok(()), |unseen| Err(unseen.inaccessible()))
+    }
+
+    /// It changes whenever an instance comes or goes, and so whenever a write can have been lost.
+    pub fn topology(&self) -> u16 {
+        self.membership.topology()
+    }
+
     /// Sends the marker, and gives the members that were sent it. The session gets an answer from
     /// each. `None` if it has to wait until no key is on its way between two instances.
     pub fn begin_backup(&mut self, session: SessionId) -> Result<Option<Vec<MemberId>>, Error> {
@@ -43,10 +55,7 @@ impl Router {
             return Err(Code::Busy.error("another backup is under way; try again when it ends"));
         }
         if self.is_serving() {
-            let mut members = self.membership.iter().map(|(_, member)| member);
-            if let Some(unseen) = members.find(|member| member.state() == State::Unseen) {
-                return Err(unseen.inaccessible());
-            }
+            self.check_all_seen()?;
             self.check_listable()?;
             if let Some(key) = self.conflicts.stalled() {
                 return Err(self.inaccessible(key, None));
