@@ -4,12 +4,13 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 
-const FILES: [&str; 7] = [
+const FILES: [&str; 8] = [
     "redistinto/v1/common.proto",
     "redistinto/v1/values.proto",
     "redistinto/v1/scripts.proto",
     "redistinto/v1/admin.proto",
     "redistinto/v1/maintenance.proto",
+    "redistinto/v1/transfer.proto",
     "redistinto/link/v1/link.proto",
     "redistinto/link/v2/link.proto",
 ];
@@ -19,8 +20,11 @@ const AS_JSON: &str = "Error CompactReport Compaction DumpReport Dumped ClusterM
     PlacedValue InstanceList Instance Usage Retired KeyStatus LockStatus ScriptList ScriptInfo \
     Paused DeadlockList MemberList Member Recovered";
 
-/// The file whose messages can gain fields without breaking a program.
-const GROWING: &str = "redistinto/v1/maintenance.proto";
+/// The files whose messages can gain fields without breaking a program.
+const GROWING: [&str; 2] = [
+    "redistinto/v1/maintenance.proto",
+    "redistinto/v1/transfer.proto",
+];
 
 /// Fields whose JSON form differs from their protobuf form.
 const JSON_FIELDS: [(&str, &str); 4] = [
@@ -53,7 +57,10 @@ fn main() -> Result<(), Box<dyn Error>> {
         let path = format!(".redistinto.v1.{message}");
         builder = builder.type_attribute(path, "#[derive(serde::Serialize)]");
     }
-    let growing = descriptors.file.iter().filter(|it| it.name() == GROWING);
+    let growing = descriptors
+        .file
+        .iter()
+        .filter(|it| GROWING.contains(&it.name()));
     for message in growing.flat_map(|file| &file.message_type) {
         let path = format!(".redistinto.v1.{}", message.name());
         builder = builder.type_attribute(path, "#[non_exhaustive]");

@@ -173,13 +173,20 @@ impl Admin {
         self.connection().await.map(stub)
     }
 
-    /// A connection that has just been seen to lead, for a call that is made only once.
     async fn connection(&self) -> Result<Connection, Error> {
+        Ok(self.leader().await?.connection)
+    }
+
+    /// One that has just been seen to lead, for a call that is made only once.
+    pub(crate) async fn leader(&self) -> Result<Leader, Error> {
         let link = self.client.link();
-        link.repeat(|leader| async move {
+        link.repeat(|mut leader| async move {
             let mut discovery = DiscoveryClient::new(leader.connection.clone());
-            discovery.identify(v1::IdentifyRequest {}).await?;
-            Ok(leader.connection)
+            leader.identity = discovery
+                .identify(v1::IdentifyRequest {})
+                .await?
+                .into_inner();
+            Ok(leader)
         })
         .await
     }

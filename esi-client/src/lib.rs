@@ -17,8 +17,10 @@
 //! [`Client`] reads and writes values, and leads to the rest: [`Client::lock`] for locks,
 //! [`Client::start`] and [`Client::prompt`] for [scripts](script), and [`Client::admin`].
 //! [`Options::cache`] and [`Options::shared_memory`] serve reads without the network.
+//! [`backup`] moves whole data sets.
 
 mod admin;
+pub mod backup;
 mod cache;
 mod client;
 mod clock;

@@ -40,7 +40,7 @@ pub struct Cluster {
     /// How long to wait for an answer; locks, dumps and compactions may take longer
     #[arg(long, global = true, value_name = "SECONDS", default_value = "30")]
     #[arg(value_parser = units::positive_seconds)]
-    timeout: Duration,
+    pub timeout: Duration,
 }
 
 #[derive(Args)]

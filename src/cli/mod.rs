@@ -7,6 +7,7 @@ mod instance;
 mod layers;
 mod secrets;
 mod settings_file;
+mod transfer;
 mod units;
 mod warnings;
 
@@ -20,6 +21,7 @@ pub use layers::{Parsed, VARIABLE_PREFIX, parse, wants_json};
 use redistinto_instance::Replacement;
 pub use secrets::can_be_read_again;
 use tracing::level_filters::LevelFilter;
+pub use transfer::{Backup, Import, Restore, Source};
 pub use units::is_on;
 pub use warnings::{ambiguities, unused_token};
 
@@ -98,6 +100,25 @@ Examples:
     /// List keys
     #[command(after_help = "Example:\n  redistinto scan 'session:*'")]
     Scan(Client<Scan>),
+    /// Write all values, as of one moment, to a file
+    #[command(after_help = "\
+Examples:
+  redistinto backup monday.backup
+  redistinto backup - | gzip > monday.backup.gz")]
+    Backup(Client<Backup>),
+    /// Write a backup's values into the cluster
+    #[command(after_help = "\
+Examples:
+  redistinto restore monday.backup
+  redistinto restore monday.backup --check
+  gunzip < monday.backup.gz | redistinto restore - --merge")]
+    Restore(Client<Restore>),
+    /// Copy the strings of a running Redis or Valkey into the cluster
+    #[command(after_help = "\
+Examples:
+  redistinto import redis://127.0.0.1:6379
+  redistinto import rediss://ana@cache.example:6380/2 --redis-password-file secret --redis-ca ca.pem")]
+    Import(Client<Import>),
     /// Inspect and operate the cluster
     #[command(after_help = "\
 Examples:

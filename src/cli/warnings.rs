@@ -87,7 +87,8 @@ fn literal(path: &Path) -> Option<String> {
 pub fn unused_token(settings: &Settings) -> Option<String> {
     let is_secret = |name: &str| {
         let rest = name.strip_prefix(VARIABLE_PREFIX).unwrap_or_default();
-        (rest.contains("TOKEN") || rest.contains("PASS")) && !rest.starts_with("ETCD")
+        let is_a_peers = rest.starts_with("ETCD") || rest.starts_with("REDIS_");
+        (rest.contains("TOKEN") || rest.contains("PASS")) && !is_a_peers
     };
     let set = env::vars_os().filter(|(_, value)| !value.is_empty());
     let mut names = set.filter_map(|(name, _)| name.into_string().ok());

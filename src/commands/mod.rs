@@ -8,6 +8,7 @@ mod servers;
 mod shell;
 mod shell_input;
 mod signals;
+mod transfer;
 mod up;
 mod values;
 
@@ -48,6 +49,15 @@ pub fn execute(command: Command, matches: &ArgMatches, output: Output) -> Result
         }
         Command::Scan(Client { arguments, cluster }) => {
             as_client(values::scan(cluster.connect(), arguments, output))
+        }
+        Command::Backup(Client { arguments, cluster }) => {
+            as_client(transfer::backup(arguments, cluster, output))
+        }
+        Command::Restore(Client { arguments, cluster }) => {
+            as_client(transfer::restore(arguments, cluster, output))
+        }
+        Command::Import(Client { arguments, cluster }) => {
+            as_client(transfer::import(arguments, cluster, output))
         }
         Command::Admin { command, cluster } => {
             as_client(async { admin::admin(&cluster.connect().await?, command, output).await })

@@ -5,4 +5,5 @@ pub mod locks;
 pub mod map;
 mod picture;
 pub mod transcript;
+pub mod transfer;
 pub mod words;

@@ -45,6 +45,7 @@ fn a_token_gives_its_role_over_grpc_and_no_more() {
         "admin kill 1",
         "admin drain a",
         "admin map",
+        "backup all",
     ];
     let of_instances = ["instance --name b --mount b"];
     let all = [&of_clients[..], &of_operators, &of_instances].concat();
@@ -52,7 +53,7 @@ fn a_token_gives_its_role_over_grpc_and_no_more() {
         ("stranger", all.clone()),
         ("client", [&of_operators[..], &of_instances].concat()),
         ("operator", of_instances.into()),
-        ("instance", [of_clients, of_operators].concat()),
+        ("instance", [&of_clients[..], &of_operators].concat()),
     ] {
         for command in refused {
             let refusal = cluster.run(&format!("{command} --token-file {role}"));

@@ -23,6 +23,7 @@ mod scripts;
 mod signals;
 mod silent_clients;
 mod storage;
+mod transfer;
 mod typing;
 mod up;
 mod upgrade;

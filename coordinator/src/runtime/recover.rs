@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use redistinto_proto::{
-    Code, Error,
+    Error,
     link::v2::{AsidePage, AsideValue, ReadAside, ReleaseAside, call::Kind},
     v1,
     wire::{Action, Answer, Condition, Expiry, SetOptions},
@@ -82,37 +82,6 @@ impl Cluster {
         let stored = session.fill(stores.collect()).await;
         for (index, answer) in wanted(&outcomes).into_iter().zip(stored) {
             outcomes[index] = answer.map(|answer| answer == Answer::Number(1));
-        }
-        outcomes
-    }
-}
-
-impl Session {
-    /// Runs each action as a request that replaces no value. One that finds no room is tried as
-    /// often as there are instances, since placement may choose another.
-    pub async fn fill(&mut self, actions: Vec<(&[u8], Action<'_>)>) -> Vec<Result<Answer, Error>> {
-        let commands = Vec::from_iter(actions.into_iter().map(|(key, action)| {
-            let mut command = self.cluster.fingerprinter.command(key, action);
-            command.sparing = true;
-            command
-        }));
-        for command in &commands {
-            self.submit(std::slice::from_ref(command)).await;
-        }
-        let mut outcomes = Vec::with_capacity(commands.len());
-        for _ in &commands {
-            outcomes.push(self.answer().await);
-        }
-        let lacks_room =
-            |outcome: &Result<_, Error>| outcome.as_ref().is_err_and(|e| e.code == Code::NoSpace);
-        let instances = self.cluster.instances().instances.len();
-        for (command, outcome) in commands.iter().zip(&mut outcomes) {
-            for _ in 0..instances {
-                if lacks_room(outcome) {
-                    self.submit(std::slice::from_ref(command)).await;
-                    *outcome = self.answer().await;
-                }
-            }
         }
         outcomes
     }

@@ -1,57 +1,14 @@
 //! Full and read-only disks, damaged files and formats from the future, as a user meets them.
 
-use std::{fs, os::unix::fs::symlink, path::PathBuf};
+use std::{fs, os::unix::fs::symlink};
 
 use super::{
     NO_INTERVAL, QUICK, assert_nothing_old_returned, fill_a, for_each, redis, write_behind_its_back,
 };
-use crate::harness::{Cluster, Process, Sandbox, missing, require, wait_until};
+use crate::harness::{Cluster, Sandbox, SmallDisk, wait_until};
 
 const COORDINATOR: &str = "coordinator --data-dir data --listen 127.0.0.1:0";
 const INSTANCE: &str = "instance --name a --mount a";
-
-/// A file system of 1 MiB in a mount namespace of its own, which needs no privilege and goes with
-/// the shell that holds it.
-struct SmallDisk {
-    shell: Process,
-    root: PathBuf,
-}
-
-impl SmallDisk {
-    /// Puts a folder of the sandbox on it. `None` if the system does not allow that.
-    fn under(sandbox: &Sandbox, folder: &str) -> Option<Self> {
-        if !require("unshare") {
-            return None;
-        }
-        fs::create_dir(sandbox.path("disk")).unwrap();
-        let shell = sandbox.start(&mut sandbox.program("unshare", "--map-root-user --mount sh"));
-        let root = PathBuf::from(format!("/proc/{}/cwd/disk", shell.pid()));
-        let mut disk = Self { shell, root };
-        if !disk.mount("-t tmpfs -o size=1m tmpfs disk") {
-            missing("permission to mount in a user namespace");
-            return None;
-        }
-        fs::create_dir(disk.root.join(folder)).unwrap();
-        symlink(disk.root.join(folder), sandbox.path(folder)).unwrap();
-        Some(disk)
-    }
-
-    fn mount(&mut self, arguments: &str) -> bool {
-        let shell = &mut self.shell;
-        let before = shell.stdout();
-        shell.send(format!("mount {arguments} || exit; echo done\n"));
-        wait_until("mount", || shell.stdout() != before || !shell.is_running());
-        shell.stdout() != before
-    }
-
-    fn fill(&self) {
-        fs::write(self.root.join("ballast"), vec![1; 2 << 20]).unwrap_err();
-    }
-
-    fn make_room(&self) {
-        fs::remove_file(self.root.join("ballast")).unwrap();
-    }
-}
 
 #[test]
 fn a_full_mount_point_fails_stores_and_dumps_and_keeps_the_old_files() {

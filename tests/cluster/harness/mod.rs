@@ -9,9 +9,11 @@ mod late_call;
 mod machine;
 mod process;
 mod proxy;
+mod redis_server;
 mod region;
 mod resp;
 mod sandbox;
+mod small_disk;
 
 use std::{
     env,
@@ -26,9 +28,11 @@ pub use late_call::LateCall;
 pub use machine::Machine;
 pub use process::{Finished, Process};
 pub use proxy::Proxy;
+pub use redis_server::RedisServer;
 pub use region::Region;
 pub use resp::{Reply, Resp};
 pub use sandbox::Sandbox;
+pub use small_disk::SmallDisk;
 
 /// Only a hang takes this long, even on a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(90);

@@ -1,10 +1,10 @@
 //! Seeded random commands give the same replies here as on a real Redis.
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 
 use fastrand::Rng;
 
-use crate::harness::{Cluster, Process, Reply, Resp, require, wait_for};
+use crate::harness::{Cluster, RedisServer, Reply, Resp, require};
 
 type Words = Vec<Vec<u8>>;
 
@@ -115,23 +115,6 @@ fn agree(name: &[u8], ours: &Reply, theirs: &Reply) -> bool {
     }
 }
 
-fn start_redis(cluster: &Cluster) -> (Process, SocketAddr) {
-    let address = TcpListener::bind((cluster.resp.ip(), 0))
-        .unwrap()
-        .local_addr()
-        .unwrap();
-    let options = format!(
-        "--bind {} --port {} --save '' --protected-mode no",
-        address.ip(),
-        address.port()
-    );
-    let redis = cluster
-        .sandbox
-        .start(&mut cluster.sandbox.program("redis-server", &options));
-    wait_for("Redis", || Resp::try_connect(address).ok());
-    (redis, address)
-}
-
 fn compare(seed: u64, addresses: [SocketAddr; 2]) {
     let mut rng = Rng::with_seed(seed);
     let mut servers = addresses.map(Resp::connect);
@@ -186,7 +169,7 @@ fn random_commands_get_the_replies_of_redis() {
     }
     for (options, seeds) in [("", 0..20), ("--read-cache 1MiB --entry-size 4", 40..60)] {
         let cluster = Cluster::start(options, &["--replacement lru"; 3]);
-        let (_redis, redis) = start_redis(&cluster);
-        seeds.for_each(|seed| compare(seed, [cluster.resp, redis]));
+        let redis = RedisServer::start(&cluster, "");
+        seeds.for_each(|seed| compare(seed, [cluster.resp, redis.address]));
     }
 }

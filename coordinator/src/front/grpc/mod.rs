@@ -9,6 +9,7 @@ mod metering;
 mod operations;
 mod pipeline;
 mod scripts;
+mod transfer;
 mod values;
 
 use std::{convert::Infallible, time::Duration};
@@ -106,6 +107,14 @@ pub async fn serve(listener: Listener, node: Node) {
     let admin = bounded!(AdminServer::new(node.clone()), 0);
     let maintenance = bounded!(MaintenanceServer::new(node.clone()), 0);
     let window = STREAM_WINDOW as usize;
+    let transfer = Metered {
+        bytes: CALL_BYTES + window,
+        ..metered(
+            Framed::<transfer::Transfer>::new(&node),
+            &node,
+            Rank::OperatorCall,
+        )
+    };
     let connections = stream::unfold(listener, |mut listener| async {
         let socket = listener.accept(&node.budget).await.paced();
         Some((Ok::<_, Infallible>(socket), listener))
@@ -131,6 +140,10 @@ pub async fn serve(listener: Listener, node: Node) {
         .add_service(InterceptedService::new(admin, guard(&node, Role::Operator)))
         .add_service(InterceptedService::new(
             maintenance,
+            guard(&node, Role::Operator),
+        ))
+        .add_service(InterceptedService::new(
+            transfer,
             guard(&node, Role::Operator),
         ))
         .add_service(InterceptedService::new(link, guard(&node, Role::Instance)))
