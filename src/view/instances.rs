@@ -43,7 +43,11 @@ pub fn list(list: &v1::MemberList) -> String {
         "COMPACTIONS",
         "SET ASIDE",
     ];
-    table(header, list.instances.iter().map(row))
+    let failures = list.instances.iter().filter_map(|member| {
+        let (instance, failure) = (member.instance.as_ref()?, member.failure.as_ref()?);
+        Some(format!("\n{}: {}", name(&instance.name), name(failure)))
+    });
+    table(header, list.instances.iter().map(row)) + &String::from_iter(failures)
 }
 
 pub fn state(instance: &v1::Instance) -> String {
