@@ -25,7 +25,7 @@ use tokio_util::sync::CancellationToken;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::{
-        disk::{Access, Disk, File, FileSystem, Kind, Status},
+        disk::{Access, Disk, File, FileSystem, Kind, Local, Status},
         engine::{Engine, Terms},
         persistence::{Done, Host, Job, LogFolder, Mount},
     };

@@ -12,6 +12,7 @@ mod faults;
 mod histories;
 mod http;
 mod link_versions;
+mod log;
 mod memory;
 mod near_reads;
 mod options;

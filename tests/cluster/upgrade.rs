@@ -1,4 +1,4 @@
-//! What release 0.1.0 wrote is read back whole. `tests/fixtures/README.md` says how it was made.
+//! What earlier builds wrote is read back whole. `tests/fixtures/README.md` says how it was made.
 
 use std::{
     fs::{self, File},
@@ -15,6 +15,7 @@ use rustix::fs::{FlockOperation, flock};
 use crate::harness::{Cluster, Region, Resp, Sandbox};
 
 const FIXTURES: &str = "tests/fixtures/0.1.0";
+const LOG_FIXTURES: &str = "tests/fixtures/log-and-backup";
 const OPTIONS: &str = "--entries 64 --entry-size 16 --max-key-length 250 --distribution ke";
 const YEAR_2100: u64 = 4_102_444_800_000;
 
@@ -111,6 +112,49 @@ async fn a_released_mount_point_joins_a_new_cluster() {
     let sandbox = copy_of_fixtures();
     fs::remove_dir_all(sandbox.path("data")).unwrap();
     let cluster = Cluster::start_in(sandbox, OPTIONS, &[""]);
+    assert_holds_exactly(&cluster, &values_of_a()).await;
+}
+
+#[tokio::test]
+async fn released_mount_points_convert_to_the_log_and_back() {
+    let mut cluster = Cluster::start_in(copy_of_fixtures(), OPTIONS, &[]);
+    let mut all = [values_of_a(), values_of_b()].concat();
+    for (persistence, format) in [("log", "2\n"), ("files", "1\n"), ("log", "2\n")] {
+        // The second start finds the kind by itself.
+        for options in [&format!("--persistence {persistence}"), ""] {
+            for name in ["a", "b"] {
+                cluster.spawn_instance(name, options);
+                cluster.instance(name).wait_for_log("joined");
+                cluster.wait_for_state(name, "up");
+            }
+            assert_holds_exactly(&cluster, &all).await;
+            let key = format!("added-{}", all.len());
+            cluster.ok(&format!("set {key} v"));
+            all.push(held(key, b"v", None, false));
+            for name in ["a", "b"] {
+                cluster.instance(name).stop().ok();
+                cluster.wait_for_state(name, "down");
+            }
+        }
+        let read = |name| fs::read_to_string(cluster.sandbox.path(name)).ok();
+        assert_eq!(read("a/.redistinto/format").as_deref(), Some(format));
+        assert_eq!(read("a/greeting").is_some(), persistence == "files");
+        assert_eq!(
+            read("a/.redistinto/log/start").is_some(),
+            persistence == "log"
+        );
+    }
+}
+
+#[tokio::test]
+async fn the_first_formats_of_the_log_and_of_a_backup_are_read() {
+    let sandbox = Sandbox::new();
+    sandbox.import(LOG_FIXTURES);
+    fs::rename(sandbox.path(LOG_FIXTURES).join("a"), sandbox.path("a")).unwrap();
+    let cluster = Cluster::start_in(sandbox, OPTIONS, &[""]);
+    assert_holds_exactly(&cluster, &values_of_a()).await;
+    Resp::connect(cluster.resp).run("FLUSHALL");
+    cluster.ok(&format!("restore {LOG_FIXTURES}/backup"));
     assert_holds_exactly(&cluster, &values_of_a()).await;
 }
 

@@ -295,6 +295,10 @@ impl Log {
     }
 
     fn begin_scan(&mut self) {
+        debug!(
+            "shrinking the log from {} bytes",
+            self.writer.end - self.first
+        );
         self.scan = Some(Scan::Reading(self.writer.end, Cursor::default()));
         self.scan_began = self.now;
     }
