@@ -83,3 +83,15 @@ fn values_that_no_longer_fit_keep_the_instance_out_until_it_may_shrink() {
     restart(&mut cluster, "");
     assert_eq!(redis(&cluster, "DBSIZE; MGET 0 99"), ":100; *[$0 $99]");
 }
+
+#[test]
+fn the_zeros_of_a_setrange_are_not_logged() {
+    let mut cluster = Cluster::start("", &[LOG]);
+    redis(&cluster, "SETRANGE k 1000000 end");
+    restart(&mut cluster, "");
+    assert_eq!(
+        redis(&cluster, "STRLEN k; GETRANGE k -4 -1"),
+        ":1000003; $\0end"
+    );
+    assert!(member(&cluster)["log_bytes"].as_u64().unwrap() < 1000);
+}

@@ -182,8 +182,14 @@ impl Operator {
 fn describe(data: &mut Dataset, key: Key<'_>, slot: Slot, edit: Edit, outbox: &mut Outbox) {
     data.report_removals(outbox);
     let (key, value) = (key.bytes(), data.store.value(slot));
+    if let Edit::Padded(_) = edit {
+        // With its zeros, a short transaction could make a unit of any size.
+        data.stream
+            .push(put_of(key, redistinto_store::Value::plain(&[])));
+    }
     data.stream.push(match edit {
         Edit::Put => put_of(key, value),
+        Edit::Padded(start) => Change::Patch(key, start as u64, &value.bytes[start..]),
         Edit::Patch(start, end) => Change::Patch(key, start as u64, &value.bytes[start..end]),
         Edit::Deadline => Change::Deadline(key, value.deadline.map(|deadline| deadline.0)),
     });

@@ -26,6 +26,8 @@ pub(super) enum Edit {
     Put,
     /// The bytes from here to there.
     Patch(usize, usize),
+    /// A new value, which has zeros up to here.
+    Padded(usize),
     Deadline,
 }
 
@@ -149,7 +151,11 @@ impl Write<'_> {
         }
         let (offset, end) = (offset as usize, end as usize);
         let length = self.length(slot).max(end);
-        self.edit = slot.map_or(Edit::Put, |_| Edit::Patch(offset, end));
+        self.edit = match (slot, offset) {
+            (Some(_), _) => Edit::Patch(offset, end),
+            (None, 0) => Edit::Put,
+            (None, _) => Edit::Padded(offset),
+        };
         if slot.is_some_and(|slot| self.store.patch(slot, offset, bytes)) {
             self.left = Some(slot);
             return Ok(Reply::number(length as i64));
