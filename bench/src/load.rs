@@ -3,6 +3,7 @@
 use std::{
     io::{BufRead, BufReader, Read, Write},
     net::TcpStream,
+    ops::Range,
     process::Command,
     time::{Duration, Instant},
 };
@@ -159,6 +160,16 @@ pub fn fill(port: u16) -> Result {
         client.queue(&[b"SET", key(number).as_bytes(), &VALUE])
     })
     .map(drop)
+}
+
+/// Gives keys values of the usual size that cannot be compressed. It goes round the first `keys`.
+pub fn write_random(port: u16, keys: u64, numbers: Range<u64>) -> Result {
+    let (mut random, mut value) = (Rng::with_seed(numbers.start), VALUE);
+    let set = |client: &mut Connection, nth| {
+        random.fill(&mut value);
+        client.queue(&[b"SET", key((numbers.start + nth) % keys).as_bytes(), &value])
+    };
+    pipelined(port, numbers.end - numbers.start, set).map(drop)
 }
 
 /// redis-benchmark's keys, drawn as by [`zipf`], side by side in memory.

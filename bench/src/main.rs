@@ -49,6 +49,9 @@ enum Measure {
     NearReads,
     ReadCache,
     Pauses,
+    Restart,
+    LogRates,
+    LogPauses,
 }
 
 fn main() -> ExitCode {
@@ -99,5 +102,8 @@ fn run(arguments: Arguments) -> Result {
         Measure::NearReads => measures::near_reads::run(&lab),
         Measure::ReadCache => measures::read_cache::run(&lab),
         Measure::Pauses => measures::pauses::run(&lab, arguments.keys),
+        Measure::Restart => measures::restart::run(&lab),
+        Measure::LogRates => measures::throughput::with_logs(&lab),
+        Measure::LogPauses => measures::log_pauses::run(&lab),
     })
 }

@@ -1,7 +1,7 @@
 //! Starts the contenders on loopback, and tells what they use.
 
 use std::{
-    fs,
+    fs::{self, File},
     net::{TcpListener, TcpStream},
     path::PathBuf,
     process::{Child, Command, Stdio},
@@ -9,6 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 use crate::{failure::Result, load::Connection, program::output};
@@ -123,10 +124,14 @@ impl Server {
         command
             .args(["-c", cores, program])
             .args(arguments.split_whitespace());
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(self.log_path())?;
         command
             .current_dir(&self.folder)
             .stdout(Stdio::null())
-            .stderr(Stdio::null());
+            .stderr(log);
         self.processes.push(command.spawn()?);
         self.commands.push(command);
         Ok(())
@@ -138,6 +143,42 @@ impl Server {
         self.processes[0].wait()?;
         self.processes[0] = self.commands[0].spawn()?;
         listening("the coordinator", self.port)
+    }
+
+    fn log_path(&self) -> PathBuf {
+        self.folder.path().join("stderr")
+    }
+
+    /// How often its processes have logged this.
+    pub fn logged(&self, phrase: &str) -> Result<usize> {
+        Ok(fs::read_to_string(self.log_path())?.matches(phrase).count())
+    }
+
+    /// Stops it cleanly: the process that clients talk to after the rest.
+    pub fn stop(&mut self) -> Result {
+        let (front, rest) = self.processes.split_at_mut(1);
+        for group in [rest, front] {
+            for process in group.iter() {
+                kill_process(Pid::from_child(process), Signal::TERM)?;
+            }
+            for process in group {
+                if !process.wait()?.success() {
+                    return Err("a server did not stop cleanly".into());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Starts what was stopped, and waits until it serves so many keys.
+    pub fn start_again(&mut self, keys: u64) -> Result {
+        for (process, command) in self.processes.iter_mut().zip(&mut self.commands) {
+            *process = command.spawn()?;
+        }
+        let all = format!(":{keys}");
+        wait("a server with all its keys", || {
+            Ok(Connection::open(self.port)?.ask("DBSIZE")?.trim() == all)
+        })
     }
 
     fn start_redis(&mut self, port: u16, options: &str) -> Result {
@@ -155,17 +196,26 @@ impl Server {
 
     /// The sum of its processes' resident bytes. Pages that they share count once for each.
     pub fn resident(&self) -> Result<f64> {
-        self.memory("Rss:")
+        self.memory("smaps_rollup", "Rss:")
     }
 
     /// The same, but each page is split among the processes that share it.
     pub fn proportional(&self) -> Result<f64> {
-        self.memory("Pss:")
+        self.memory("smaps_rollup", "Pss:")
     }
 
-    fn memory(&self, field: &str) -> Result<f64> {
+    /// The sum of its processes' highest resident bytes since this was last asked.
+    pub fn take_peak(&self) -> Result<f64> {
+        let peak = self.memory("status", "VmHWM:")?;
+        for process in &self.processes {
+            fs::write(format!("/proc/{}/clear_refs", process.id()), "5")?;
+        }
+        Ok(peak)
+    }
+
+    fn memory(&self, file: &str, field: &str) -> Result<f64> {
         let of = |process: &Child| -> Result<f64> {
-            let totals = fs::read_to_string(format!("/proc/{}/smaps_rollup", process.id()))?;
+            let totals = fs::read_to_string(format!("/proc/{}/{file}", process.id()))?;
             let line = totals.lines().find_map(|line| line.strip_prefix(field));
             let kib = line.ok_or("a server has ended")?.trim_end_matches("kB");
             Ok(kib.trim().parse::<f64>()? * 1024.0)
@@ -210,10 +260,10 @@ fn listening(name: &str, port: u16) -> Result {
 fn wait(name: &str, mut is_ready: impl FnMut() -> Result<bool>) -> Result {
     let started = Instant::now();
     while !is_ready().unwrap_or(false) {
-        if started.elapsed() > Duration::from_secs(20) {
+        if started.elapsed() > Duration::from_secs(120) {
             return Err(format!("{name} did not start; is it installed, and on the PATH?").into());
         }
-        sleep(Duration::from_millis(20));
+        sleep(Duration::from_millis(10));
     }
     Ok(())
 }

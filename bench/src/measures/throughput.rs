@@ -5,7 +5,7 @@ use crate::{
     load::{RUNS_A_ROUND, fill, redis_benchmark},
     report::{Samples, table},
     row,
-    servers::{BOTH_CORES, Lab, Server},
+    servers::{BOTH_CORES, Lab, SERVER_CORE, Server},
 };
 
 const CASES: [(&str, usize, u64); 4] = [
@@ -27,6 +27,7 @@ struct Figures {
 fn measure<const N: usize>(
     lab: &Lab,
     servers: &[Server; N],
+    cases: &[(&str, usize, u64)],
 ) -> Result<Vec<(String, [Figures; N])>> {
     servers.iter().try_for_each(|server| fill(server.port))?;
     let measure_case = |(test, pipeline, requests): (&str, usize, u64)| {
@@ -48,13 +49,14 @@ fn measure<const N: usize>(
         }
         Ok((format!("{}, pipeline {pipeline}", test.to_uppercase()), all))
     };
-    CASES.into_iter().map(measure_case).collect()
+    cases.iter().copied().map(measure_case).collect()
 }
 
 pub fn against_peers(lab: &Lab) -> Result {
     let cases = measure(
         lab,
         &[lab.cluster("", "")?, lab.twemproxy()?, lab.redis("")?],
+        &CASES,
     )?;
     table(
         "Thousands of requests a second",
@@ -101,7 +103,11 @@ pub fn against_peers(lab: &Lab) -> Result {
 }
 
 pub fn against_baseline(lab: &Lab, baseline: &Lab) -> Result {
-    let cases = measure(lab, &[lab.cluster("", "")?, baseline.cluster("", "")?])?;
+    let cases = measure(
+        lab,
+        &[lab.cluster("", "")?, baseline.cluster("", "")?],
+        &CASES,
+    )?;
     table(
         "Against another build",
         "|Thousands a second|Baseline|Ratio|Coordinator's µs|Baseline|Instances' µs|Baseline",
@@ -124,7 +130,7 @@ pub fn against_baseline(lab: &Lab, baseline: &Lab) -> Result {
 
 pub fn by_threads(lab: &Lab) -> Result {
     let cluster = |threads| lab.cluster_on(BOTH_CORES, &format!("--threads {threads}"), &[""; 3]);
-    let cases = measure(lab, &[cluster(1)?, cluster(2)?])?;
+    let cases = measure(lab, &[cluster(1)?, cluster(2)?], &CASES)?;
     table(
         "With the cluster on both cores, sharing one with its load",
         "|1 thread, thousands a second|2 threads|Ratio|Coordinator's µs a request, 1 thread|2 threads",
@@ -138,6 +144,38 @@ pub fn by_threads(lab: &Lab) -> Result {
             one.front,
             two.front
         );
+    }
+    Ok(())
+}
+
+/// Our log against Redis's append-only file.
+pub fn with_logs(lab: &Lab) -> Result {
+    table(
+        "Thousands of requests a second, with a log",
+        "|Sync|3 instances|1 instance|Redis|3 against Redis|1 against Redis|µs a request: coordinator|3 instances|Redis",
+    );
+    for (sync, fsync, case) in [("1s", "everysec", CASES[0]), ("always", "always", CASES[2])] {
+        let log = format!("--persistence log --sync {sync}");
+        let servers = [
+            lab.cluster("", &log)?,
+            lab.cluster_on(SERVER_CORE, "", &[&log])?,
+            lab.redis(&format!("--appendonly yes --appendfsync {fsync}"))?,
+        ];
+        for (case, [three, one, redis]) in measure(lab, &servers, &[case])? {
+            let [of_three, of_one] = [&three, &one].map(|ours| ours.rate.over(&redis.rate));
+            row!(
+                case,
+                sync,
+                three.rate,
+                one.rate,
+                redis.rate,
+                of_three,
+                of_one,
+                three.front,
+                three.back,
+                redis.front
+            );
+        }
     }
     Ok(())
 }
