@@ -10,7 +10,7 @@ use redistinto_proto::{
     wire::{Answer, Instruction},
 };
 
-use super::Router;
+use super::{Backup, Router};
 use crate::{
     engine::{
         gates::Wait,
@@ -22,14 +22,6 @@ use crate::{
 
 /// A backup that has not been read for this long gives way to another.
 const ABANDONED: Duration = Duration::from_secs(60);
-
-/// The one that is under way. An instance keeps old values for no more than one.
-pub(super) struct Backup {
-    session: SessionId,
-    /// Those that were sent the marker.
-    members: Vec<MemberId>,
-    read_at: Duration,
-}
 
 fn id(session: SessionId) -> u64 {
     u64::from(session.serial) << 32 | u64::from(session.index)

@@ -29,7 +29,8 @@ use super::{
 };
 use crate::{
     model::{
-        Allowance, Attachment, Delivery, Fingerprinter, Litter, Now, Saved, ScriptId, SessionId,
+        Allowance, Attachment, Delivery, Fingerprinter, Litter, MemberId, Now, Saved, ScriptId,
+        SessionId,
     },
     settings::Settings,
 };
@@ -49,6 +50,14 @@ pub enum Wake {
     Dispatch,
     /// There is a change to save.
     Save,
+}
+
+/// The backup that is under way. An instance keeps old values for no more than one.
+struct Backup {
+    session: SessionId,
+    /// Those that were sent the marker.
+    members: Vec<MemberId>,
+    read_at: Duration,
 }
 
 /// What a transaction finds of the keys that its session watches.
@@ -73,7 +82,7 @@ pub struct Router {
     pub(super) links: Links,
     pub(super) invalidation: Invalidation,
     pub(super) counters: Counters,
-    backup: Option<backup::Backup>,
+    backup: Option<Backup>,
     now: Now,
     /// With etcd, until when no other coordinator can lead.
     lease: Option<Duration>,
