@@ -43,7 +43,7 @@ pub struct Addresses {
 }
 
 enum Candidacy {
-    Alone(Folder, Saved),
+    Alone(Folder, Box<Saved>),
     Elected(etcd::Client),
 }
 
@@ -83,7 +83,7 @@ impl Server {
         let candidacy = if config.etcd.is_empty() {
             let mut folder = Folder::open(&config.data_dir)?;
             let saved = begin_epoch(&mut folder, &ThisMachine).await?;
-            Candidacy::Alone(folder, saved)
+            Candidacy::Alone(folder, Box::new(saved))
         } else {
             Candidacy::Elected(etcd::Client::new(&config)?)
         };
@@ -143,7 +143,7 @@ impl Server {
         };
         let served = match self.candidacy {
             Candidacy::Alone(folder, saved) => {
-                let leading = terms.lead_alone(folder, saved, &shutdown);
+                let leading = terms.lead_alone(folder, *saved, &shutdown);
                 open_fronts();
                 leading.await
             }

@@ -25,6 +25,8 @@ pub struct Settings {
     pub config: Config,
     /// How long a client may stay silent to pings before it loses its locks. `None` is for ever.
     pub client_timeout: Option<Duration>,
+    /// The copies in sync, the primary's included, that a write needs.
+    pub min_copies: usize,
     /// What to present to etcd.
     pub etcd_credentials: EtcdCredentials,
     /// Counts the lines that logs have dropped, for `/metrics`. The program can add its own.
@@ -74,6 +76,7 @@ impl From<Config> for Settings {
         Self {
             config,
             client_timeout: Some(Duration::from_secs(15)),
+            min_copies: 1,
             etcd_credentials: EtcdCredentials::default(),
             dropped_log_lines: Arc::default(),
             reloaded: Arc::default(),
@@ -103,9 +106,16 @@ impl Config {
 }
 
 impl Settings {
+    /// The most instances in one shard.
+    pub const MAX_COPIES: usize = 8;
+
     /// Refuses settings that cannot work, naming the option at fault.
     pub fn check(&self) -> Result<(), Error> {
         self.config.check()?;
+        if !(1..=Self::MAX_COPIES).contains(&self.min_copies) {
+            let most = Self::MAX_COPIES;
+            return Err(Code::Syntax.error(format!("--min-copies must be from 1 to {most}")));
+        }
         match self.etcd.is_empty() {
             true => Ok(()),
             false => self.etcd_credentials.check(self.etcd_ca.is_some()),

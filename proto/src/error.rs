@@ -83,6 +83,8 @@ codes! {
     OutcomeUnknown = "outcome_unknown", Unknown;
     /// A peer broke the protocol.
     Internal = "internal", Internal;
+    /// Fewer copies are in sync than `--min-copies` asks for. Nothing was applied.
+    TooFewCopies = "too_few_copies", Unavailable;
 }
 
 impl Code {

@@ -52,6 +52,13 @@ impl v1::Instance {
     }
 }
 
+impl v1::Member {
+    /// Whether it executes its shard's requests, or last did. One with no replica always does.
+    pub fn is_primary(&self) -> bool {
+        self.role != "replica"
+    }
+}
+
 /// Refuses a name that an instance cannot have.
 pub fn check_instance_name(name: &str) -> Result<(), Error> {
     if !(1..=64).contains(&name.len()) || name.contains(char::is_control) {

@@ -158,6 +158,13 @@ impl SimDisk {
         state.tree.power_cut(rng);
     }
 
+    /// Kills the process, and leaves no file.
+    pub fn wipe(&self) {
+        let mut state = self.0.lock();
+        state.kill();
+        state.tree = Tree::default();
+    }
+
     /// A file's content and modification time, whatever the fault.
     pub fn peek(&self, path: impl AsRef<Path>) -> Option<(Vec<u8>, u64)> {
         let tree = &self.0.lock().tree;

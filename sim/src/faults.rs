@@ -24,6 +24,8 @@ pub enum Kind {
     StopInstance,
     FreezeInstance,
     PowerCut,
+    /// The instance is killed, and a replica may return with an empty disk.
+    LoseMachine,
     PowerCutEverywhere,
     KillCoordinator,
     StopCoordinator,
@@ -47,9 +49,9 @@ pub enum Kind {
 use Kind::*;
 
 #[rustfmt::skip]
-const WEIGHTS: [(Kind, usize); 22] = [
+const WEIGHTS: [(Kind, usize); 23] = [
     (KillInstance, 3), (KillInstanceAtWork, 2), (StopInstance, 3), (FreezeInstance, 2), (PowerCut, 3),
-    (PowerCutEverywhere, 1), (KillCoordinator, 4), (StopCoordinator, 1), (FreezeCoordinator, 2),
+    (LoseMachine, 1), (PowerCutEverywhere, 1), (KillCoordinator, 4), (StopCoordinator, 1), (FreezeCoordinator, 2),
     (CutLink, 2), (DelayLink, 2), (BlockOneWay, 2), (Partition, 2),
     (FullDisk, 1), (TightDisk, 2), (FailingDisk, 2), (HungDisk, 1),
     (FailingMetadata, 2), (LateMetadata, 2), (UnreachableEtcd, 1), (DeleteLeaderKey, 2), (StepClock, 1),
@@ -75,8 +77,10 @@ pub async fn inject(world: &Rc<World>) {
 pub fn strike(world: &Rc<World>, kind: Kind, length: Duration) -> Duration {
     let (until, mut rng) = (now() + length, rng());
     let what = match kind {
-        KillInstance | KillInstanceAtWork | StopInstance | FreezeInstance | PowerCut | FullDisk
-        | TightDisk | FailingDisk | HungDisk => strike_instance(world, kind, length, &mut rng),
+        KillInstance | KillInstanceAtWork | StopInstance | FreezeInstance | PowerCut
+        | LoseMachine | FullDisk | TightDisk | FailingDisk | HungDisk => {
+            strike_instance(world, kind, length, &mut rng)
+        }
         CutLink | DelayLink | BlockOneWay | Partition => strike_link(world, kind, length, &mut rng),
         PowerCutEverywhere => {
             world
@@ -99,10 +103,12 @@ pub fn strike(world: &Rc<World>, kind: Kind, length: Duration) -> Duration {
             DelayLink => length / 4,
             _ => Duration::ZERO,
         };
+    let is_of_a_disk = matches!(kind, FullDisk | TightDisk | FailingDisk | HungDisk);
     world.around.history.borrow_mut().faults.push(Fault {
         span: Span::new(now(), until),
+        is_hidden_by_a_replica: !is_of_a_disk && what.contains("Instance"),
+        is_of_a_disk,
         what: format!("{kind:?} {what}"),
-        is_of_a_disk: matches!(kind, FullDisk | TightDisk | FailingDisk | HungDisk),
     });
     until
 }
@@ -119,6 +125,10 @@ fn strike_instance(world: &World, kind: Kind, length: Duration, rng: &mut Rng) -
     let disk = instance.disk.clone();
     match kind {
         KillInstance => disk.kill(),
+        LoseMachine => {
+            disk.kill();
+            instance.lose_disk();
+        }
         PowerCut => {
             instance.cut_power();
             // Nobody is told that the connections are gone.
@@ -163,7 +173,7 @@ fn strike_instance(world: &World, kind: Kind, length: Duration, rng: &mut Rng) -
             after(length, move || disk.set_fault(disk::Fault::None));
         }
     }
-    if matches!(kind, KillInstance | PowerCut | StopInstance) {
+    if matches!(kind, KillInstance | LoseMachine | PowerCut | StopInstance) {
         instance.keep_down(kind == StopInstance, until);
     }
     format!("{:?}", instance.host())

@@ -58,7 +58,7 @@ pub enum Action {
     Store,
     /// All from a WATCH to an EXEC that was aborted.
     Aborted,
-    /// The instance has dumped.
+    /// The shard has dumped.
     Dump(usize),
     Flush,
 }
@@ -131,6 +131,8 @@ pub struct Fault {
     pub span: Span,
     pub what: String,
     pub is_of_a_disk: bool,
+    /// Whether it only takes one instance away, which a replica must hide.
+    pub is_hidden_by_a_replica: bool,
 }
 
 /// A time in which one coordinator answered as the leader.
@@ -138,16 +140,28 @@ pub struct Fault {
 pub struct Term {
     pub coordinator: usize,
     pub span: Span,
-    /// What `admin instances` showed from time to time: a bit for each instance that is up.
-    pub up: Vec<(Duration, u32)>,
+    pub looks: Vec<Look>,
+}
+
+/// What `admin instances` showed at one time.
+#[derive(Clone, Copy, Debug, Default, Hash)]
+pub struct Look {
+    pub at: Duration,
+    /// A bit for each shard that is up.
+    pub up: u32,
+    /// A bit for each instance that is shown as up, and for each that is shown in sync.
+    pub running: u32,
+    pub in_sync: u32,
 }
 
 #[derive(Clone, Copy, Debug, Hash)]
 pub struct Sent {
-    pub instance: usize,
+    pub shard: usize,
     pub at: Duration,
-    /// An instance runs its writes in the order of these.
+    /// A shard runs its writes in the order of these.
     pub serial: u64,
+    /// A script's SET first tries whether its key still has a value, and may then be sent anew.
+    pub is_a_try: bool,
 }
 
 /// What the manual lets a crash lose.
@@ -161,7 +175,6 @@ pub enum Loss {
 }
 
 #[derive(Default, Hash)]
-
 pub struct History {
     pub calls: Vec<Call>,
     pub grants: Vec<Grant>,
@@ -169,13 +182,22 @@ pub struct History {
     pub drains: Vec<Span>,
     /// When an instance's process ended or its power was cut, unless it had stopped with all on disk.
     pub crashes: Vec<(usize, Duration, Loss)>,
+    /// Each instance's processes.
+    pub lives: Vec<(usize, Span)>,
     pub terms: Vec<Term>,
     /// Each coordinator's wall clock: from this true time on, it is so many milliseconds ahead.
     pub clocks: Vec<(usize, Duration, u64)>,
     /// Each instance's links, as their coordinators had them open.
     pub links: Vec<(usize, Span)>,
-    /// The writes that left a coordinator, by key and operand.
+    /// When writes first left a coordinator, by key and operand.
     pub sent: BTreeMap<(Text, Text), Sent>,
-    /// Where a drain sent a key, and when.
+    /// The shard that a key was moved to, and when.
     pub moves: Vec<(Text, usize, Duration)>,
+}
+
+impl History {
+    /// In order, since only a leader that has its lease is looked at.
+    pub fn looks(&self) -> impl DoubleEndedIterator<Item = &Look> + Clone {
+        self.terms.iter().flat_map(|term| &term.looks)
+    }
 }

@@ -4,6 +4,7 @@ use std::{fmt, process::ExitCode};
 
 use clap::Parser;
 use redistinto_sim::{now, run_all};
+use tracing::Level;
 use tracing_subscriber::fmt::format::Writer;
 
 /// Runs a Re Distinto cluster under faults, and checks what its clients saw.
@@ -18,9 +19,9 @@ struct Arguments {
     /// Stop after this many failures.
     #[arg(long, default_value_t = 1)]
     failures: usize,
-    /// Show the servers' logs, with the simulation's time.
-    #[arg(long)]
-    log: bool,
+    /// Show the servers' logs, with the simulation's time. At `trace`, also what instances are sent.
+    #[arg(long, value_name = "LEVEL", num_args = 0..=1, default_missing_value = "info")]
+    log: Option<Level>,
 }
 
 fn main() -> ExitCode {
@@ -30,11 +31,12 @@ fn main() -> ExitCode {
         failures,
         log,
     } = Arguments::parse();
-    if log {
+    if let Some(level) = log {
         let timer: fn(&mut Writer) -> fmt::Result =
             |out| write!(out, "{:8.4}", now().as_secs_f64());
         tracing_subscriber::fmt()
             .with_timer(timer)
+            .with_max_level(level)
             .with_target(false)
             .init();
     }

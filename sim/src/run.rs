@@ -111,12 +111,12 @@ async fn audit(world: &Rc<World>) -> Result<(), Violation> {
     let (began, mut connection) = (now(), Connection::new(50, world));
     let is_calm = || {
         let history = world.around.history.borrow();
-        let seen = history.terms.last().map_or(&[][..], |term| &term.up);
-        let all_up = seen
+        let looks = history.terms.last().map_or(&[][..], |term| &term.looks);
+        let whole = looks
             .iter()
             .rev()
-            .take_while(|(_, up)| *up == world.around.setup.all_instances());
-        all_up.filter(|(at, _)| *at > began).count() >= 10
+            .take_while(|look| world.around.setup.is_whole(look));
+        whole.filter(|look| look.at > began).count() >= 10
     };
     let mut commands = Vec::from_iter(all_keys().map(|key| Command::on(key, Action::Get)));
     commands.push(Command::plain("KEYS *"));

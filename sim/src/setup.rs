@@ -6,7 +6,7 @@ use fastrand::Rng;
 use redistinto_coordinator::{Config, Distribution, Policy, Settings};
 use redistinto_instance::{DumpMode, Persistence, Replace, Replacement, SyncPolicy};
 
-use crate::history::Key;
+use crate::history::{Key, Look};
 
 /// Keys that are written one at a time. The first are used most, and scripts lock only those.
 pub const KEYS: [Key; 7] = ["apple", "mango", "zest", "fig", "pear", "walnut", "kiwi"];
@@ -25,6 +25,8 @@ pub struct Setup {
     /// With more than one, they use etcd.
     pub coordinators: usize,
     pub instances: Vec<redistinto_instance::Settings>,
+    /// The shard of each instance. They are numbered from 0, and in order.
+    pub shards: Vec<usize>,
     /// `None` if each start chooses between key files and the log.
     pub persistence: Option<Persistence>,
     /// The most bytes of a value that may be replaced, if stores are small enough for that.
@@ -61,7 +63,24 @@ impl Setup {
             etcd: Vec::from_iter((coordinators > 1).then(|| "simulated".into())),
             ..Config::default()
         };
-        let count = pick(rng, [1, 2, 2, 2, 3, 3, 3]);
+        let copies: &[usize] = match rng.bool() {
+            true => &[1; 3][..pick(rng, [1, 2, 2, 2, 3, 3, 3])],
+            false => pick(
+                rng,
+                [
+                    &[2][..],
+                    &[3],
+                    &[2, 1],
+                    &[2, 2],
+                    &[2, 2],
+                    &[3, 2],
+                    &[1, 2, 1],
+                ],
+            ),
+        };
+        let places = copies.iter().enumerate();
+        let places =
+            Vec::from_iter(places.flat_map(|(shard, &n)| (0..n).map(move |copy| (shard, copy))));
         let (files, log) = (Some(Persistence::Files), Some(Persistence::Log));
         let persistence = pick(
             rng,
@@ -78,7 +97,7 @@ impl Setup {
         );
         let sync = pick(rng, [SyncPolicy::Always, SyncPolicy::Every(SYNC_INTERVAL)]);
         let log_slack = pick(rng, [100, 2000, 1 << 20]);
-        let instance = |index| redistinto_instance::Config {
+        let mut instance = |name: &str| redistinto_instance::Config {
             replacement: pick(
                 rng,
                 [Replacement::Circular, Replacement::Lru, Replacement::Bsu],
@@ -86,18 +105,26 @@ impl Setup {
             replace,
             dump_interval: pick(rng, [None, Some(100), Some(1500)]).map(Duration::from_millis),
             dump_mode: Some(pick(rng, [DumpMode::Pause, DumpMode::Background])),
-            ..crate::instance::config(&format!("i{index}"))
+            ..crate::instance::config(name)
         };
+        let instances = Vec::from_iter(places.iter().map(|&(shard, copy)| {
+            let founder = format!("i{shard}");
+            let name = founder.clone() + ["", "b", "c"][copy];
+            let mut settings = redistinto_instance::Settings::from(instance(&name));
+            (settings.sync, settings.log_slack) = (sync, log_slack);
+            settings.replica_of = Some(founder).filter(|_| copy > 0);
+            settings
+        }));
 
         let mut coordinator = Settings::from(coordinator);
         coordinator.client_timeout = Some(CLIENT_TIMEOUT);
+        if !copies.contains(&1) && rng.u8(..4) == 0 {
+            coordinator.min_copies = 2;
+        }
 
         Self {
-            instances: Vec::from_iter((0..count).map(instance).map(|config| {
-                let mut settings = redistinto_instance::Settings::from(config);
-                (settings.sync, settings.log_slack) = (sync, log_slack);
-                settings
-            })),
+            instances,
+            shards: places.iter().map(|(shard, _)| *shard).collect(),
             persistence,
             replaceable: match replace {
                 Replace::Any if is_small => usize::MAX,
@@ -113,9 +140,32 @@ impl Setup {
         self.coordinator.failure_timeout
     }
 
-    /// A bit for each instance.
-    pub fn all_instances(&self) -> u32 {
-        (1 << self.instances.len()) - 1
+    pub fn shard_count(&self) -> usize {
+        self.shards.last().map_or(0, |last| last + 1)
+    }
+
+    /// The instances of a shard.
+    pub fn copies(&self, shard: usize) -> impl Iterator<Item = usize> {
+        (0..self.shards.len()).filter(move |index| self.shards[*index] == shard)
+    }
+
+    pub fn is_replicated(&self, shard: usize) -> bool {
+        self.copies(shard).count() > 1
+    }
+
+    pub fn name(&self, instance: usize) -> &str {
+        &self.instances[instance].name
+    }
+
+    pub fn index_of(&self, name: &str) -> usize {
+        let index = self.instances.iter().position(|it| it.name == name);
+        index.expect("no other instance joins")
+    }
+
+    /// Whether every shard is up, and every copy in sync.
+    pub fn is_whole(&self, look: &Look) -> bool {
+        look.up.count_ones() as usize == self.shard_count()
+            && (look.running & look.in_sync).count_ones() as usize == self.instances.len()
     }
 }
 
@@ -124,10 +174,11 @@ impl fmt::Display for Setup {
         let config = &self.coordinator;
         write!(
             f,
-            "{} coordinators, {} instances of {} entries, replace {}, time-out {:?}, read cache {}, \
+            "{} coordinators, shards {:?}, {} copies needed, {} entries, replace {}, time-out {:?}, read cache {}, \
              persistence {:?}, sync {:?}",
             self.coordinators,
-            self.instances.len(),
+            self.shards,
+            config.min_copies,
             config.entries,
             self.instances[0].replace,
             config.failure_timeout,

@@ -22,7 +22,7 @@ mod tests;
 
 pub use self::{
     counters::{Counters, LATENCY_BOUNDS},
-    events::{Departure, Engine},
+    events::{Admission, Departure, Engine},
     locks::{Acquired, Ending, Kind, Scripts},
     membership::Duplicate,
     router::{Router, Wake, Watched, check_bounds},

@@ -35,7 +35,7 @@ fn join(engine: &mut Engine) -> Attachment {
         name: "a".into(),
         ..Hello::default()
     };
-    let link = engine.attach(&hello, None).unwrap();
+    let link = engine.attach(&hello, None).unwrap().attachment;
     tell(engine, link, Kind::Loaded(Loaded::default()));
     let listing = Answer::Keys(Box::new(Page {
         keys: vec![KEY.into()],

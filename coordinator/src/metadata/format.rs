@@ -1,4 +1,5 @@
-//! Format 1 of the saved state, the same in a folder and in etcd.
+//! The format of the saved state, the same in a folder and in etcd. It is 2 while the roster has
+//! replicas, which a release that reads only 1 would take for shards of their own.
 //!
 //! The roster is JSON with a `format` number and a `checksum`, the CRC-32 of the compact JSON of
 //! `roster`. Missed writes are a run of frames: the body's length, that length inverted, and the body's
@@ -10,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Fingerprint, Missed, Roster};
 
-const FORMAT: u64 = 1;
+const FORMAT: u64 = 2;
 
 /// A frame holds at most this many keys, so that it is far below etcd's limit on a request.
 const FRAME_KEYS: usize = 10_000;
@@ -33,7 +34,7 @@ fn checksum(roster: &Roster) -> u32 {
 
 pub fn encode_roster(roster: &Roster) -> Vec<u8> {
     let envelope = Envelope {
-        format: FORMAT,
+        format: if roster.shards.is_empty() { 1 } else { FORMAT },
         checksum: checksum(roster),
         roster: roster.clone(),
     };

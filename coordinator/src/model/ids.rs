@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// A member's number. It is its own for as long as it belongs to the cluster.
+/// A member's number: a shard's, however many instances it has. It is its own for as long as it belongs to the cluster.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
@@ -18,7 +18,7 @@ impl MemberId {
 }
 
 /// One stay of an instance, from its `hello` until its link ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Attachment(pub u64);
 
 /// Names a session. The serial tells it from an earlier one in the same place.

@@ -16,7 +16,7 @@ pub use self::{
     command::{Command, Delivery, footprint},
     fingerprint::{Fingerprint, Fingerprinter},
     ids::{Attachment, FencingToken, MemberId, ScriptId, SessionId, Ticket},
-    roster::{Change, Missed, Roster, Saved},
+    roster::{Change, CopyRecord, Missed, Roster, Saved, ShardRecord},
     sharded::ShardedMap,
 };
 
@@ -48,6 +48,10 @@ pub fn ticks(duration: Duration) -> u32 {
 pub fn no_instances() -> Error {
     Code::NoInstances
         .error("no instance is up; start one with `redistinto instance --name NAME --mount DIR`")
+}
+
+pub fn unasked() -> Error {
+    Code::Internal.error("it answered what it was not asked")
 }
 
 /// Large tables that are of no more use. The runtime frees them, where that holds up nobody.

@@ -14,6 +14,7 @@ pub struct Roster {
     pub hash_key: [u64; 2],
     /// How many times a coordinator has started to serve.
     pub epoch: u64,
+    /// The shards by name. One with no replica is just its instance.
     pub members: BTreeMap<String, MemberId>,
     /// Members that were given up, oldest first. Nothing records what they miss.
     pub forgotten: Vec<String>,
@@ -22,6 +23,26 @@ pub struct Roster {
     pub mounts: BTreeMap<MemberId, u64>,
     /// Mount points that were given up, oldest first.
     pub forgotten_mounts: Vec<u64>,
+    /// The members that have replicas, or had. Their mount points are here and not in `mounts`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub shards: BTreeMap<MemberId, ShardRecord>,
+}
+
+/// A replicated member's instances, by name.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ShardRecord {
+    pub primary: String,
+    pub copies: BTreeMap<String, CopyRecord>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CopyRecord {
+    /// Whether it has every write that was acknowledged, or had until it restarted.
+    pub in_sync: bool,
+    /// The mount point that the shard's values are on. It has none until it is first sent any.
+    pub mount: Option<u64>,
+    /// The one before that, which may be overwritten too if it returns.
+    pub former_mount: Option<u64>,
 }
 
 impl Roster {

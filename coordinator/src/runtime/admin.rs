@@ -1,6 +1,6 @@
 //! The operator's calls that ask instances. gRPC and HTTP share them.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use prost::Message;
 use redistinto_proto::{
@@ -12,6 +12,8 @@ use redistinto_proto::{
 
 use super::{cluster::Cluster, session::Session};
 use crate::model::no_instances;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 
 const DEFAULT_MAP_VALUES: u32 = 1000;
 const MAX_MAP_SLICES: u32 = 4096;
@@ -31,6 +33,29 @@ impl Cluster {
         let mut session = Session::open(self);
         self.turn().state.engine.drain(session.id, &name)?;
         session.answer().await.map(|keys| retired(name, keys))
+    }
+
+    /// Returns once the instance serves as its shard's primary.
+    pub async fn promote(self: &Arc<Self>, name: &str, force: bool) -> Result<(), Error> {
+        let mut session = Session::open(self);
+        self.turn().state.engine.promote(session.id, name, force)?;
+        session.answer().await.map(drop)
+    }
+
+    /// Evens out the members' keys, and gives how many moved. Now and then it tells how many have,
+    /// and how many will in all. It stops if it is dropped.
+    pub async fn rebalance(self: &Arc<Self>, mut tell: impl FnMut(u64, u64)) -> Result<u64, Error> {
+        let mut session = Session::open(self);
+        self.turn().state.engine.rebalance(session.id)?;
+        loop {
+            let progress = self.turn().state.engine.rebalanced(session.id);
+            progress.inspect(|&(moved, planned)| tell(moved, planned));
+            tokio::select! {
+                biased;
+                moved = session.answer() => return moved.map(count),
+                () = self.platform.sleep(PROGRESS_INTERVAL) => {}
+            }
+        }
     }
 
     pub async fn dump(self: &Arc<Self>) -> Result<v1::DumpReport, Error> {
@@ -147,9 +172,13 @@ impl Cluster {
     ) -> Result<M, Error> {
         let (mut session, call) = (
             Session::open(self),
-            Call { kind: Some(call) }.encode_to_vec(),
+            Call {
+                kind: Some(call),
+                instance: instance.into(),
+            }
+            .encode_to_vec(),
         );
-        (self.turn()).ask(session.id, instance, &Instruction::Call(&call));
+        (self.turn().state.engine).ask(session.id, instance, &Instruction::Call(&call));
         session.report().await
     }
 
@@ -162,7 +191,7 @@ impl Cluster {
         let mut session = Session::open(self);
         for instance in instances {
             let question = Instruction::Op(Op::new(b"", action));
-            self.turn().ask(session.id, &instance.name, &question);
+            (self.turn().state.engine).ask(session.id, &instance.name, &question);
         }
         let mut messages = Vec::new();
         for _ in instances {
@@ -183,11 +212,14 @@ fn map_size(request: &v1::MapRequest, instance: &v1::Instance) -> usize {
     (values * MAPPED_VALUE_BYTES + 2 * previews + 8 * slices) as usize
 }
 
+fn count(answer: Answer) -> u64 {
+    match answer {
+        Answer::Number(count) => count as u64,
+        _ => 0,
+    }
+}
+
 fn retired(name: String, keys: Answer) -> v1::Retired {
-    let keys = if let Answer::Number(keys) = keys {
-        keys as u64
-    } else {
-        0
-    };
+    let keys = count(keys);
     v1::Retired { name, keys }
 }

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::cluster::{Cluster, State};
 use crate::{
-    engine::{Departure, Duplicate},
+    engine::{Admission, Departure, Duplicate},
     model::{Attachment, TICK},
 };
 
@@ -40,7 +40,11 @@ impl Cluster {
             return Err(Code::Unreachable.error(cause));
         }
         let ended = self.term.child_token();
-        let attachment = self
+        let Admission {
+            attachment,
+            is_replicated,
+            notice,
+        } = self
             .during_term(self.admit(&hello, address, &ended))
             .await?;
         let identity = self.identity();
@@ -53,7 +57,8 @@ impl Cluster {
                 .min(MAX_BEAT_INTERVAL_MS),
             identity: Some(identity),
             time_ms: self.platform.now().unix_millis,
-            is_replicated: false,
+            is_replicated,
+            notice: notice.unwrap_or_default(),
         });
         let cluster = self.clone();
         self.platform.spawn(Box::pin(async move {
@@ -78,7 +83,7 @@ impl Cluster {
         hello: &Hello,
         address: Option<String>,
         ended: &CancellationToken,
-    ) -> Result<Attachment, Error> {
+    ) -> Result<Admission, Error> {
         let mut heard_before = None;
         loop {
             {
@@ -94,9 +99,10 @@ impl Cluster {
                         )));
                     }
                     _ => {
-                        let attachment = engine.attach(hello, address)?;
-                        (wakers.links).insert(attachment, (Default::default(), ended.clone()));
-                        return Ok(attachment);
+                        let admission = engine.attach(hello, address)?;
+                        let link = (Default::default(), ended.clone());
+                        wakers.links.insert(admission.attachment, link);
+                        return Ok(admission);
                     }
                 }
             }

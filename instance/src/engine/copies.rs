@@ -4,13 +4,13 @@ use bytes::Bytes;
 use prost::Message;
 use redistinto_proto::{
     Code, Error,
-    link::v2::{AskFeed, BackupPage, Feed, ReadBackup, Unit},
+    link::v2::{AskFeed, BackupPage, Call, Feed, ReadBackup, Unit, call},
     wire::{Change, Changes, Position},
 };
 use redistinto_store::{Cursor, KeyHash, SnapshotError};
 
-use super::{dataset::Dataset, outbox::Outbox};
-use crate::persistence::{apply, put_of, scan, setup_error};
+use super::{dataset::Dataset, outbox::Outbox, terms::out_of_turn};
+use crate::persistence::{Outcome, apply, put_of, scan, setup_error};
 
 const PAGE_BYTES: usize = 256 << 10;
 const PREFETCHED: usize = 32;
@@ -77,7 +77,26 @@ impl Dataset {
         feed
     }
 
-    pub(super) fn read_backup(&mut self, read: ReadBackup) -> Result<Bytes, Error> {
+    /// Answers or defers an encoded call.
+    pub(super) fn call(&mut self, call: &[u8], outbox: &mut Outbox) -> Result<(), Error> {
+        let Call { kind, instance } = Call::decode(call).map_err(|_| out_of_turn())?;
+        match kind.ok_or_else(out_of_turn)? {
+            _ if !instance.is_empty() && instance != self.name => {
+                let message = format!("{} has taken over from {instance}; try again", self.name);
+                outbox.outcome(Err(Code::Busy.error(message)));
+            }
+            call::Kind::ReadBackup(read) => {
+                outbox.outcome(self.read_backup(read).map(Outcome::Message));
+                if read.begins {
+                    outbox.note_subject(None);
+                }
+            }
+            call => outbox.request(|ticket| self.persister.call(call, ticket)),
+        }
+        Ok(())
+    }
+
+    fn read_backup(&mut self, read: ReadBackup) -> Result<Bytes, Error> {
         let mut page = BackupPage::default();
         if read.begins {
             // It would show writes that may not be on disk.

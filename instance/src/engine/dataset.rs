@@ -5,7 +5,7 @@ use std::time::Duration;
 use redistinto_proto::{
     link::v2::{Storage, Unit},
     v1,
-    wire::{Change, Time},
+    wire::{Change, Position, Time},
 };
 use redistinto_store::{Cause, Cursor, Key, Lease, Slot, Store, Timestamp};
 
@@ -26,6 +26,8 @@ const EXPIRY_SLICE: usize = 512;
 const UNIT_BYTES: usize = 256 << 10;
 
 pub(super) struct Dataset {
+    /// The instance's.
+    pub(super) name: String,
     pub(super) store: Store,
     pub(super) stream: Stream,
     pub(super) persister: Box<dyn Persister>,
@@ -55,15 +57,23 @@ impl Dataset {
             } => Box::new(Log::new(
                 settings,
                 (layout, first),
-                (version, position),
+                (
+                    version,
+                    if loaded.is_exact {
+                        position
+                    } else {
+                        Position::default()
+                    },
+                ),
                 failure,
                 now,
             )),
             Kept::Nothing => Box::<Volatile>::default(),
         };
         Self {
+            name: settings.name.clone(),
             store: loaded.store,
-            stream: Stream::new(position, persister.logs_changes()),
+            stream: Stream::new(position, loaded.is_exact, persister.logs_changes()),
             persister,
             clock: ClusterClock::new(terms.time, terms.arrived),
             time: Timestamp(0),
@@ -94,6 +104,7 @@ impl Dataset {
     /// A new primary goes on from the time of the first request that it is sent, however old.
     pub(super) fn set_role(&mut self, role: Role) {
         self.stream.set_role(role);
+        self.persister.set_replica(role == Role::Replica);
         if role == Role::Replica {
             self.time = Timestamp(0);
         }

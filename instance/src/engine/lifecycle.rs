@@ -167,7 +167,12 @@ impl Engine {
         let terms = match (message.kind, &mut self.session) {
             (Some(message), Some(session)) => return session.inbox.push(message, now),
             _ if !matches!(self.phase, Phase::Serving) => return Ok(()),
-            (Some(to_instance::Kind::Welcome(welcome)), None) => Terms::new(welcome, now)?,
+            (Some(to_instance::Kind::Welcome(welcome)), None) => {
+                if !welcome.notice.is_empty() {
+                    warn!("{}", welcome.notice);
+                }
+                Terms::new(welcome, now)?
+            }
             _ => return Err(out_of_turn()),
         };
         if terms.cluster == self.hello.cluster && terms.epoch < self.hello.epoch {

@@ -97,6 +97,12 @@ impl Outbox {
         self.push(message, 0, Vec::new());
     }
 
+    /// Tells the coordinator where the answers of a new role begin.
+    pub(super) fn take_role(&mut self) {
+        self.deferred = 0;
+        self.send(Kind::RoleTaken(true));
+    }
+
     /// Queues a message ahead of those that wait for the log, so that it holds up no round.
     pub(super) fn send_ahead(&mut self, message: Kind) {
         let place = self.sealed.iter().position(|it| it.mark > self.released);

@@ -3,10 +3,9 @@
 use std::{mem, time::Duration};
 
 use bytes::Bytes;
-use prost::Message;
 use redistinto_proto::{
     Error,
-    link::v2::{Call, Loaded, Storage, call, from_instance::Kind},
+    link::v2::{Loaded, Storage, from_instance::Kind},
     v1,
     wire::{Action, Answer, Effect, Instruction, Instructions, Op, Scope},
 };
@@ -158,7 +157,8 @@ impl Session {
         match order {
             Some(Order::Run(batch, arrived)) => self.run(data, &batch, arrived, now)?,
             Some(Order::Compact) => self.compact(data, now),
-            Some(Order::Lead(term)) => data.set_role(Role::Primary(term)),
+            Some(Order::Lead(0)) => self.take_role(data, Role::Replica),
+            Some(Order::Lead(term)) => self.take_role(data, Role::Primary(term)),
             Some(Order::Feed(ask)) => self.outbox.send(Kind::Feed(data.feed(ask))),
             Some(Order::Stop) => self.wait = Wait::End,
             None => {}
@@ -168,6 +168,18 @@ impl Session {
         }
         data.seal(&mut self.outbox);
         Ok(())
+    }
+
+    /// What the old role left waiting is asked for again, if it is still wanted.
+    fn take_role(&mut self, data: &mut Dataset, role: Role) {
+        data.seal(&mut self.outbox);
+        if data.stream.role() != Role::Alone {
+            data.persister.forget_tickets();
+            data.end_backup();
+            self.published = false;
+            self.outbox.take_role();
+        }
+        data.set_role(role);
     }
 
     /// Lets the messages go whose changes the log has.
@@ -340,17 +352,7 @@ impl Session {
                 let slot = data.find(data.store.key(key), outbox);
                 outbox.request(|ticket| data.persister.unlink(&mut data.store, key, slot, ticket));
             }
-            Instruction::Call(call) => match Call::decode(call).ok().and_then(|call| call.kind) {
-                Some(call::Kind::ReadBackup(read)) => {
-                    let is_marker = read.begins;
-                    outbox.outcome(data.read_backup(read).map(Outcome::Message));
-                    if is_marker {
-                        outbox.note_subject(None);
-                    }
-                }
-                Some(call) => outbox.request(|ticket| data.persister.call(call, ticket)),
-                None => return Err(out_of_turn()),
-            },
+            Instruction::Call(call) => data.call(call, outbox)?,
             Instruction::Apply(changes, position) if data.stream.role() == Role::Replica => {
                 if let Some(doubt) = data.persister.doubt() {
                     return Err(lost(&format!(

@@ -36,14 +36,14 @@ pub(super) struct Stream {
 }
 
 impl Stream {
-    pub(super) fn new(position: Position, is_logged: bool) -> Self {
+    pub(super) fn new(position: Position, is_exact: bool, is_logged: bool) -> Self {
         Self {
             role: Role::Replica,
             is_logged,
             open: Vec::new(),
             mid_request: false,
             position,
-            is_exact: is_logged,
+            is_exact,
             is_live: false,
             backlog: VecDeque::new(),
             backlog_bytes: 0,

@@ -82,6 +82,9 @@ pub struct Loaded {
     pub(crate) store: Store,
     pub(crate) kept: Kept,
     pub(crate) position: Position,
+    /// Whether the store is just what that stands for. Key files are only near it, and so is a log
+    /// that was made from them.
+    pub(crate) is_exact: bool,
     /// The highest among the files, or the log's.
     pub(crate) version: u64,
     pub(crate) set_aside: u64,

@@ -32,6 +32,7 @@ const MAX_QUEUED_BYTES: usize = 32 << 20;
 #[derive(Default)]
 pub(crate) struct KeyFiles {
     pauses: bool,
+    is_replica: bool,
     interval: Option<Duration>,
     disk: DiskState,
     /// What a file gets whose value is copied now.
@@ -294,8 +295,13 @@ impl Persister for KeyFiles {
         self.gone.insert(key.into());
     }
 
+    fn set_replica(&mut self, is_replica: bool) {
+        self.is_replica = is_replica;
+    }
+
     fn holds_operations(&self) -> bool {
-        let behind = self.pauses && self.dump.is_some() || self.flights.weight() > MAX_QUEUED_BYTES;
+        let is_paused = self.pauses && !self.is_replica && self.dump.is_some();
+        let behind = is_paused || self.flights.weight() > MAX_QUEUED_BYTES;
         (behind || self.setting_aside) && self.disk == DiskState::Moving
     }
 

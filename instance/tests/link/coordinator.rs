@@ -153,6 +153,7 @@ impl Attachment {
         let identity = Some(identity_of(identity()));
         let welcome = Welcome {
             is_replicated: false,
+            notice: String::new(),
             identity,
             entries,
             entry_size: 4,

@@ -67,6 +67,32 @@ impl<'a> Instruction<'a> {
         }
     }
 
+    /// Whether the instance answers it, at once or later.
+    pub fn has_answer(&self) -> bool {
+        !matches!(
+            self,
+            Self::Time(_) | Self::Publish | Self::Open | Self::Close
+        )
+    }
+
+    /// Whether its answer says that something is on disk.
+    #[inline]
+    pub fn syncs(&self) -> bool {
+        match self {
+            Self::Op(op) | Self::Sparing(op) => {
+                matches!(op.action, Action::Store | Action::Dump | Action::Settle)
+            }
+            other => matches!(other, Self::Unlink(_)),
+        }
+    }
+
+    /// Whether its answer can be deferred.
+    #[inline]
+    pub fn may_defer(&self) -> bool {
+        let asks_version = |op: Op| matches!(op.action, Action::Stamp);
+        self.syncs() || matches!(self, Self::Call(_)) || self.op().is_some_and(asks_version)
+    }
+
     /// Appends it to a batch.
     #[inline]
     pub fn pack(&self, out: &mut Vec<u8>) {

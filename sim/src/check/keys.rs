@@ -70,7 +70,7 @@ fn operations<'a>(call: &'a Call, timeline: &Timeline) -> Vec<Operation<'a>> {
             (_, Some(sent)) if outcome.is_success() => sent.at,
             _ if outcome.is_success() => call.span.to,
             _ if *action == Action::Get || operand.is_some() && sent.is_none() => continue,
-            (_, Some(sent)) if timeline.was_dead(sent.instance, sent.at) => continue,
+            (_, Some(sent)) if timeline.was_dead(sent.shard, sent.at) => continue,
             // Only a blind write can displace a value that is out of reach, and may later give way to it.
             (_, Some(sent)) if !matches!(action, Action::Set(..)) => sent.at,
             _ if *action == Action::Store => call.span.to,

@@ -1,4 +1,5 @@
 //! One key as the manual describes it: its value, where that is, and what each disk may have of it.
+//! An *instance* here is a whole shard, since replicas must not show.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -142,7 +143,7 @@ impl Model {
         };
         let (before, now) = (
             old.map(|(at, old)| (at, old.serial)),
-            step.left.map(|it| (it.instance, it.serial)),
+            step.left.map(|it| (it.shard, it.serial)),
         );
         let (at, serial) = now.or(before)?;
         let is_out_of_turn = now.is_some() && before.is_some_and(|it| it.0 == at && it.1 >= serial);

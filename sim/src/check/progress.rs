@@ -1,4 +1,5 @@
-//! While all is well nothing is refused for a fault, and a bad disk holds up no request for long.
+//! While all is well nothing is refused for a fault, replicas hide the loss of one instance, and a
+//! bad disk holds up no request for long.
 
 use std::time::Duration;
 
@@ -33,12 +34,6 @@ pub fn check(timeline: &Timeline) -> Result<(), Violation> {
             && !excuses.iter().any(|excuse| excuse.overlaps(call.span))
     };
     let is_refused = |call: &Call| {
-        let is_for_a_fault = |outcome: &Outcome| match outcome {
-            Outcome::Refused(code) => ["key_inaccessible", "no_instances", "disk_error"]
-                .iter()
-                .any(|it| code.ends_with(it)),
-            _ => false,
-        };
         timeline.is_calm(Span::new(
             call.span.from.saturating_sub(RETRY),
             call.span.to,
@@ -51,6 +46,9 @@ pub fn check(timeline: &Timeline) -> Result<(), Violation> {
         let rule = match () {
             () if is_late(call) => "this call waited too long",
             () if is_refused(call) => "this call was refused while all was well",
+            () if shows_a_lone_fault(call, timeline) => {
+                "this call failed although a replica was there"
+            }
             () => continue,
         };
         return Err(Violation::new(
@@ -60,4 +58,32 @@ pub fn check(timeline: &Timeline) -> Result<(), Violation> {
         ));
     }
     Ok(())
+}
+
+fn is_for_a_fault(outcome: &Outcome) -> bool {
+    let codes = [
+        "key_inaccessible",
+        "no_instances",
+        "disk_error",
+        "too_few_copies",
+    ];
+    matches!(outcome, Outcome::Refused(code) if codes.iter().any(|it| code.ends_with(it)))
+}
+
+fn shows_a_lone_fault(call: &Call, timeline: &Timeline) -> bool {
+    let (history, setup) = (timeline.history, timeline.setup);
+    // A call that its client has abandoned takes no time.
+    let has_failed = |(_, outcome): &(Action, Outcome)| {
+        is_for_a_fault(outcome) || *outcome == Outcome::Unknown && call.span.from < call.span.to
+    };
+    let is_hidden = |since: Duration| {
+        let span = Span::new(since.saturating_sub(RETRY), call.span.to);
+        let faults = Vec::from_iter(history.faults.iter().filter(|it| it.span.overlaps(span)));
+        matches!(faults[..], [fault] if fault.is_hidden_by_a_replica)
+            && !history.drains.iter().any(|drain| drain.overlaps(span))
+    };
+    (call.client < APPLICATIONS && call.steps.iter().any(has_failed))
+        && setup.coordinator.min_copies == 1
+        && (0..setup.shard_count()).all(|shard| setup.is_replicated(shard))
+        && (timeline.last_calm(call.span.from, RETRY)).is_some_and(is_hidden)
 }

@@ -138,7 +138,7 @@ pub fn search<'a>(
         states: States::default(),
     };
     search.states.add(State {
-        model: Model::new(timeline.setup.instances.len()),
+        model: Model::new(timeline.setup.shard_count()),
         certain: Taken::new(),
         doubtful: Taken::new(),
     });

@@ -3,7 +3,7 @@
 use std::{ops::RangeInclusive, time::Duration};
 
 use crate::{
-    history::{History, Loss, Span},
+    history::{History, Look, Loss, Span},
     setup::Setup,
 };
 
@@ -33,7 +33,7 @@ pub enum Licence {
 pub struct Timeline<'a> {
     pub history: &'a History,
     pub setup: &'a Setup,
-    /// The times with no fault, in which every instance was up.
+    /// The times with no fault, in which every instance was up and in sync.
     calm: Vec<Span>,
     /// Those that hold for all keys.
     pub licences: Vec<(Span, Licence)>,
@@ -51,17 +51,20 @@ impl<'a> Timeline<'a> {
             let open = timeline.links(instance).filter(|link| link.from <= at);
             let noticed = open.map(|link| link.to).fold(at, Duration::max);
             let span = Span::new(at, timeline.settled_after(noticed));
+            let is_covered = timeline.is_covered(instance, Span::new(at, noticed));
+            let instance = setup.shards[instance];
             timeline.licences.extend(match loss {
+                _ if is_covered => None,
                 Loss::Nothing => None,
                 Loss::Unsynced => Some((span, Licence::Crash { instance, noticed })),
                 Loss::Everything => Some((span, Licence::Wipe(instance))),
             });
         }
         for (index, term) in history.terms.iter().enumerate() {
-            for instance in 0..setup.instances.len() {
-                let mut seen = history.terms[index..].iter().flat_map(|term| &term.up);
-                let up = seen.find(|(_, up)| up >> instance & 1 == 1);
-                let span = Span::new(term.span.from, up.map_or(Duration::MAX, |(at, _)| *at));
+            for instance in 0..setup.shard_count() {
+                let mut looks = history.terms[index..].iter().flat_map(|term| &term.looks);
+                let up = looks.find(|look| look.up >> instance & 1 == 1);
+                let span = Span::new(term.span.from, up.map_or(Duration::MAX, |look| look.at));
                 if span.to.min(term.span.to) > span.from + WAIT_AT_START {
                     timeline.licences.push((span, Licence::Unseen(instance)));
                 }
@@ -79,15 +82,53 @@ impl<'a> Timeline<'a> {
         links.map(|(_, span)| *span)
     }
 
-    /// The instances that no coordinator had a link to, all through `span`.
+    /// Whether another copy, in sync, outlived a crash. Then that may lose nothing. The span ends
+    /// when the crash was noticed.
+    fn is_covered(&self, crashed: usize, span: Span) -> bool {
+        let (history, shard) = (self.history, self.setup.shards[crashed]);
+        let before = history.looks().rfind(|look| look.at < span.from);
+        let after = history.looks().find(|look| look.at > span.to);
+        let Some((before, after)) = before.zip(after) else {
+            return false;
+        };
+        // It could have returned, and brought the other in sync anew, between two looks.
+        let has_returned =
+            (self.links(crashed)).any(|link| span.from < link.from && link.from <= after.at);
+        let mut others = self.setup.copies(shard).filter(|other| *other != crashed);
+        let has = |bits: u32, index: usize| bits >> index & 1 == 1;
+        let covers = |other: usize| {
+            let seen = Span::new(before.at, before.at);
+            let mut lives = history.lives.iter().filter(|(it, _)| *it == other);
+            let lived_on = lives.any(|(_, life)| {
+                (life.from < before.at && span.from < life.to)
+                    && (self.links(other))
+                        .all(|link| !link.overlaps(seen) || link.from >= life.from)
+            });
+            let mut looks = history
+                .looks()
+                .filter(|it| (before.at..=after.at).contains(&it.at));
+            let mut crashes = history.crashes.iter().filter(|(it, ..)| *it == other);
+            lived_on
+                && !crashes.any(|(_, at, _)| (before.at..=span.from).contains(at))
+                && has(before.running, other)
+                && looks.all(|look: &Look| has(look.in_sync, other))
+        };
+        has(before.up, shard) && !has_returned && others.any(covers)
+    }
+
+    /// The shards that no coordinator had a link to, all through `span`.
     pub fn away(&self, span: Span) -> Vec<usize> {
-        let all = 0..self.setup.instances.len();
-        all.filter(|it| !self.links(*it).any(|link| link.overlaps(span)))
+        let is_linked = |instance| self.links(instance).any(|link| link.overlaps(span));
+        let all = 0..self.setup.shard_count();
+        all.filter(|shard| !self.setup.copies(*shard).any(is_linked))
             .collect()
     }
 
-    /// Whether the instance had crashed, with its link still open.
-    pub fn was_dead(&self, instance: usize, time: Duration) -> bool {
+    /// Whether the shard's only instance had crashed, with its link still open.
+    pub fn was_dead(&self, shard: usize, time: Duration) -> bool {
+        let [instance] = Vec::from_iter(self.setup.copies(shard))[..] else {
+            return false;
+        };
         let linked = self
             .links(instance)
             .map(|link| link.from)
@@ -106,6 +147,15 @@ impl<'a> Timeline<'a> {
     pub fn is_calm(&self, span: Span) -> bool {
         let span = Span::new(span.from.saturating_sub(SETTLING), span.to);
         self.calm.iter().any(|calm| calm.contains(span))
+    }
+
+    /// The end of the last time before this one in which all was well for `long`.
+    pub fn last_calm(&self, time: Duration, long: Duration) -> Option<Duration> {
+        let calm = self
+            .calm
+            .iter()
+            .rfind(|calm| calm.from + long <= calm.to.min(time))?;
+        Some(calm.to.min(time))
     }
 
     pub fn settled_after(&self, time: Duration) -> Duration {
@@ -150,9 +200,9 @@ fn find_calm(history: &History, setup: &Setup) -> Vec<Span> {
         .map(|(_, link)| Span::new(link.to, link.to));
     let unrest = Vec::from_iter(faults.chain(closings).chain(history.drains.iter().copied()));
     let mut calm = Vec::<Span>::new();
-    for pair in history.terms.iter().flat_map(|term| term.up.windows(2)) {
-        let span = Span::new(pair[0].0, pair[1].0);
-        let is_calm = pair.iter().all(|(_, up)| *up == setup.all_instances())
+    for pair in history.terms.iter().flat_map(|term| term.looks.windows(2)) {
+        let span = Span::new(pair[0].at, pair[1].at);
+        let is_calm = pair.iter().all(|look| setup.is_whole(look))
             && span.to - span.from < GAP
             && !unrest.iter().any(|it| it.overlaps(span));
         match calm.last_mut() {

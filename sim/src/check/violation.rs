@@ -41,7 +41,7 @@ impl Violation {
         let mut lines = Vec::from_iter(calls.iter().map(|call| {
             let operands = call.steps.iter().filter_map(|(action, _)| action.operand());
             let sent = operands.filter_map(|operand| history.sent.get(&(call.key.into(), operand)));
-            let sent = String::from_iter(sent.map(|sent| format!(" sent to i{}", sent.instance)));
+            let sent = String::from_iter(sent.map(|sent| format!(" sent to i{}", sent.shard)));
             (call.span, format!("{call}{sent}"))
         }));
         let mut add = |span: Span, what: String| lines.push((span, format!("{span} {what}")));
@@ -55,11 +55,12 @@ impl Violation {
             .for_each(|span| add(*span, "a drain".into()));
         (history.terms.iter())
             .for_each(|it| add(it.span, format!("coordinator {} leads", it.coordinator)));
-        (history.links.iter()).for_each(|(it, span)| add(*span, format!("i{it} is linked")));
+        (history.links.iter())
+            .for_each(|(it, span)| add(*span, format!("{} is linked", setup.name(*it))));
         (history.crashes.iter()).for_each(|(it, at, loss)| {
             add(
                 Span::new(*at, *at),
-                format!("i{it} crashes, and may lose {loss:?}"),
+                format!("{} crashes, and may lose {loss:?}", setup.name(*it)),
             )
         });
         for (_, to, at) in history

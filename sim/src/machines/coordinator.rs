@@ -27,9 +27,10 @@ use tokio_util::sync::CancellationToken;
 use super::surroundings::Surroundings;
 use crate::{
     executor::{Process, now, rng, sleep},
-    history::{Sent, Span, Term},
+    history::{Look, Sent, Span, Term},
     metadata::Folder,
     network::{Host, Receiver, Sender, Socket},
+    setup::Setup,
 };
 
 /// What a right wall clock shows when a run begins.
@@ -190,15 +191,13 @@ impl CoordinatorMachine {
             history.borrow_mut().terms.push(Term {
                 coordinator: self.index,
                 span: Span::new(now(), Duration::MAX),
-                up: Vec::new(),
+                looks: Vec::new(),
             });
             let _end = OnDrop(|| history.borrow_mut().terms[index].span.to = now());
             while !cluster.term.is_cancelled() {
-                let instances = cluster.instances().instances.into_iter();
-                let up = instances.filter(|one| one.state == "up" && !one.draining);
-                let up = up.map(|one| 1 << one.name[1..].parse::<u32>().expect("a number"));
+                let look = look_at(&cluster, &self.around.setup);
                 if cluster.turn().is_leading() {
-                    history.borrow_mut().terms[index].up.push((now(), up.sum()));
+                    history.borrow_mut().terms[index].looks.push(look);
                 }
                 cluster
                     .term
@@ -276,7 +275,7 @@ impl CoordinatorMachine {
                     .push((instance, Span::new(opened, now())))
             });
             while let Some(message) = messages.next().await {
-                tap(&around, instance, &message);
+                tap(&around, around.setup.shards[instance], &message);
                 outgoing.send(Ok(message));
             }
         });
@@ -289,20 +288,37 @@ impl CoordinatorMachine {
     }
 }
 
+fn look_at(cluster: &Cluster, setup: &Setup) -> Look {
+    let mut look = Look {
+        at: now(),
+        ..Look::default()
+    };
+    for member in cluster.turn().members() {
+        let instance = member.instance.as_ref().expect("it has one");
+        let (index, is_up) = (setup.index_of(&instance.name), instance.state == "up");
+        look.up |=
+            u32::from(is_up && member.is_primary() && !instance.draining) << setup.shards[index];
+        look.running |= u32::from(is_up) << index;
+        look.in_sync |= u32::from(member.in_sync) << index;
+    }
+    look
+}
+
 /// Notes where writes go, which tells the checker whose crash can undo them.
-fn tap(around: &Surroundings, instance: usize, message: &to_instance::Kind) {
+fn tap(around: &Surroundings, shard: usize, message: &to_instance::Kind) {
     let mut history = around.history.borrow_mut();
     let to_instance::Kind::Instructions(batch) = message else {
         return;
     };
     let text = |bytes| String::from_utf8_lossy(bytes).into();
     for instruction in Instructions::new(batch).flatten() {
+        tracing::trace!(shard, "{instruction:?}");
         let Instruction::Op(Op { key, action, .. }) = instruction else {
             continue;
         };
         let operand = match action {
             Action::Set(_, options) if options.condition == Condition::IfRoom => {
-                history.moves.push((text(key), instance, now()));
+                history.moves.push((text(key), shard, now()));
                 continue;
             }
             Action::Set(operand, _) | Action::Append(operand) => text(operand),
@@ -310,14 +326,18 @@ fn tap(around: &Surroundings, instance: usize, message: &to_instance::Kind) {
             _ => continue,
         };
         let (at, serial) = (now(), around.next_number());
-        (history.sent).insert(
-            (text(key), operand),
-            Sent {
-                instance,
-                at,
-                serial,
-            },
-        );
+        let is_a_try = matches!(action, Action::Set(_, it) if it.condition == Condition::IfPresent);
+        let sent = Sent {
+            shard,
+            at,
+            serial,
+            is_a_try,
+        };
+        // After a failover it is sent again, but keeps its place in the order.
+        let first = history.sent.entry((text(key), operand)).or_insert(sent);
+        if first.is_a_try && !is_a_try {
+            *first = sent;
+        }
     }
 }
 

@@ -22,7 +22,7 @@ use super::{
 use crate::{
     disk::{Fault, Limits, SimDisk},
     executor::{Timer, now, rng, sleep, some_time},
-    history::{Action, Key, Loss, Outcome},
+    history::{Action, Key, Loss, Outcome, Span},
     instance::SimInstance,
     network::Host,
     setup::{SYNC_INTERVAL, all_keys, pick},
@@ -51,6 +51,9 @@ pub struct InstanceMachine {
     frozen_until: Cell<Duration>,
     tight_until: Cell<Duration>,
     is_asked_to_stop: Cell<bool>,
+    loses_disk: Cell<bool>,
+    /// When its last process did.
+    ended: Cell<Duration>,
     /// Whether its last process stopped with all on disk.
     is_clean: Cell<bool>,
     /// Since when its process has been running, unfrozen, on a disk that works.
@@ -96,6 +99,8 @@ impl InstanceMachine {
             frozen_until: Cell::default(),
             tight_until: Cell::default(),
             is_asked_to_stop: Cell::default(),
+            loses_disk: Cell::default(),
+            ended: Cell::default(),
             is_clean: true.into(),
             well_since: Cell::default(),
             log_fails_for: Cell::default(),
@@ -125,6 +130,21 @@ impl InstanceMachine {
         self.down_until.set(until.max(self.down_until.get()));
         self.is_asked_to_stop.set(by_sigterm);
         self.waker.borrow().wake_by_ref();
+    }
+
+    /// It starts on an empty disk next time, unless its shard would then need `promote --force`.
+    pub fn lose_disk(&self) {
+        self.loses_disk.set(true);
+    }
+
+    fn is_dispensable(&self) -> bool {
+        let (history, setup) = (self.around.history.borrow(), &self.around.setup);
+        let look = history.looks().next_back();
+        look.filter(|look| look.at > self.ended.get())
+            .is_some_and(|look| {
+                let is_in_sync = |index: usize| look.in_sync >> index & 1 == 1;
+                !is_in_sync(self.index) && setup.copies(setup.shards[self.index]).any(is_in_sync)
+            })
     }
 
     pub fn cut_power(&self) {
@@ -161,8 +181,11 @@ impl InstanceMachine {
     }
 
     fn record_dump(&self, began: Duration) {
-        let dumped = all_keys().map(|key| (key, Action::Dump(self.index), Outcome::Ok));
-        self.around.record(SUPERVISOR, began, dumped);
+        let (setup, shard) = (&self.around.setup, self.around.setup.shards[self.index]);
+        if !setup.is_replicated(shard) {
+            let dumped = all_keys().map(|key| (key, Action::Dump(shard), Outcome::Ok));
+            self.around.record(SUPERVISOR, began, dumped);
+        }
     }
 
     /// A client that finds no value in shared memory asks the cluster.
@@ -177,6 +200,9 @@ impl InstanceMachine {
     pub async fn supervise(self: Rc<Self>) {
         loop {
             sleep(some_time(BACKOFF) + self.down_until.get().saturating_sub(now())).await;
+            if self.loses_disk.take() && self.is_dispensable() {
+                self.disk.wipe();
+            }
             let (setup, kinds) = (&self.around.setup, [Persistence::Files, Persistence::Log]);
             let mut config = setup.instances[self.index].clone();
             config.persistence = setup.persistence.or(rng().choice(kinds));
@@ -190,8 +216,18 @@ impl InstanceMachine {
             self.well_since.set(now());
             self.running.replace(Some(instance));
             let mut runtime = Runtime::default();
+            let (history, life) = (&self.around.history, Span::new(now(), Duration::MAX));
+            let number = history.borrow().lives.len();
+            history.borrow_mut().lives.push((self.index, life));
             let exit = poll_fn(|cx| self.poll(&mut runtime, cx)).await;
             self.running.take();
+            history.borrow_mut().lives[number].1.to = now();
+            self.ended.set(now());
+            // It was drained, and is to be a new replica.
+            if matches!(&exit, Some(Err(error)) if error.message.contains("values of its own")) {
+                self.disk.wipe();
+                continue;
+            }
             self.is_clean
                 .set(exit == Some(Ok(())) && self.loss(false) != Loss::Everything);
             match self.is_clean.get() {

@@ -1,4 +1,4 @@
-//! An operator who dumps, compacts, drains and takes backups.
+//! An operator who dumps, compacts, drains, rebalances, promotes and takes backups.
 
 use std::{collections::BTreeMap, rc::Rc, time::Duration};
 
@@ -21,6 +21,8 @@ enum Order {
     Dump,
     Compact,
     Drain,
+    Rebalance,
+    Promote,
     Backup,
 }
 
@@ -32,10 +34,13 @@ pub async fn run(world: Rc<World>) {
             (Order::Dump, 4),
             (Order::Compact, 3),
             (Order::Drain, 2),
+            (Order::Rebalance, 2),
+            (Order::Promote, 4),
             (Order::Backup, 4),
         ],
     );
     while !world.is_closing.get() {
+        let name = String::from(world.around.setup.name(rng.usize(..world.instances.len())));
         match mix.choose(&mut rng) {
             Order::Dump => _ = dump(&world).await,
             Order::Backup => back_up(&world).await,
@@ -45,12 +50,20 @@ pub async fn run(world: Rc<World>) {
                     .call(async |_, cluster| cluster.compact().await))
                 .await;
             }
-            Order::Drain => {
-                let (name, began) = (format!("i{}", rng.usize(..world.instances.len())), now());
-                (world
+            Order::Promote => {
+                (world.coordinator())
+                    .call(async move |_, cluster| cluster.promote(&name, false).await)
+                    .await;
+            }
+            order @ (Order::Drain | Order::Rebalance) => {
+                let began = now();
+                let moving = world
                     .coordinator()
-                    .call(async |_, cluster| cluster.drain(name).await))
-                .await;
+                    .call(async move |_, cluster| match order {
+                        Order::Drain => _ = cluster.drain(name).await,
+                        _ => _ = cluster.rebalance(|_, _| ()).await,
+                    });
+                moving.await;
                 (world.around.history.borrow_mut().drains).push(Span::new(began, now()));
             }
         }
@@ -61,14 +74,20 @@ pub async fn run(world: Rc<World>) {
 /// Tells whether every instance has dumped.
 pub async fn dump(world: &World) -> bool {
     let (began, coordinator) = (now(), world.coordinator());
-    let Some(Ok(report)) = coordinator
-        .call(async |_, cluster| cluster.dump().await)
-        .await
-    else {
+    let dump = coordinator.call(async |_, cluster| {
+        let members = cluster.turn().members();
+        (members, cluster.dump().await)
+    });
+    let Some((members, Ok(report))) = dump.await else {
         return false;
     };
-    for dumped in &report.instances {
-        let dump = Action::Dump(dumped.name[1..].parse().expect("a number"));
+    let primaries = members.into_iter().filter(|it| it.is_primary());
+    for primary in primaries
+        .filter_map(|it| it.instance)
+        .filter(|it| it.is_up())
+    {
+        let setup = &world.around.setup;
+        let dump = Action::Dump(setup.shards[setup.index_of(&primary.name)]);
         let steps = all_keys().map(|key| (key, dump.clone(), Outcome::Ok));
         world.around.record(CLIENT, began, steps);
     }

@@ -74,11 +74,11 @@ impl Driver {
             }),
             entries,
             entry_size: 4,
-            is_replicated: false,
             attachment: 1,
             cluster: 1,
             beat_interval_ms: TICK.as_millis() as u64,
             time_ms: self.time().millis,
+            ..Welcome::default()
         }));
     }
 

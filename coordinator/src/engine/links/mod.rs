@@ -1,29 +1,22 @@
-//! The stream to each attached instance: what is still to be sent, and what it has yet to answer.
+//! The streams to the members, and when their operations leave.
 //!
 //! Operations carry the time at which they were queued, and ticks join the same queue. So an
 //! instance never learns of a time before it has run all that came earlier.
 
+mod link;
 mod pending;
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    mem,
-};
+use std::mem;
 
+use bytes::Bytes;
 use redistinto_proto::{
     link::v2::{Loaded, to_instance::Kind},
     wire::{Instruction, Time},
 };
 
+use self::link::Link;
 pub use self::pending::{Outstanding, Pending, Purpose, Step};
-use crate::model::{Attachment, MemberId, Ticket, rewind};
-
-/// A batch is closed at this size, so that the instance works while the next is on its way.
-const BATCH_BYTES: usize = 256 << 10;
-
-/// With this much unanswered, commands for the instance wait.
-const MAX_BACKLOG_BYTES: usize = 16 << 20;
-const MAX_BACKLOG_OPERATIONS: usize = 128 << 10;
+use crate::model::{Attachment, MemberId, Ticket};
 
 /// The most times that operations stay for other clients' turns.
 const MAX_STAYS: u32 = 4;
@@ -33,54 +26,6 @@ const ENOUGH_OPERATIONS: u32 = 1024;
 
 /// A file that is dated further ahead than this has a wrong date, which versions do not follow.
 const MAX_VERSION_LEAD: u64 = 24 * 3600 * 1_000_000;
-
-#[derive(Default)]
-struct Link {
-    /// What the instance said once it had its store. No operation leaves before.
-    loaded: Option<Loaded>,
-    /// Whether its values are current, so that it is told versions.
-    in_service: bool,
-    time_sent: Time,
-    /// Whether its batch ends in the middle of a request.
-    mid_request: bool,
-    /// Its count of replacements, as far as their reports have come.
-    replacements: u64,
-    control: VecDeque<Kind>,
-    closed_batches: VecDeque<Vec<u8>>,
-    batch: Vec<u8>,
-    pending: VecDeque<Pending>,
-    deferred: BTreeMap<u64, Pending>,
-    deferrals: u64,
-    backlog_bytes: usize,
-    outstanding: Outstanding,
-}
-
-impl Link {
-    #[inline]
-    fn is_backed_up(&self) -> bool {
-        self.backlog_bytes > MAX_BACKLOG_BYTES
-            || self.pending.len() + self.deferred.len() > MAX_BACKLOG_OPERATIONS
-    }
-
-    /// Tells whether it has closed the batch.
-    #[inline]
-    fn close_full_batch(&mut self) -> bool {
-        let is_full = self.batch.len() >= BATCH_BYTES && !self.mid_request;
-        if is_full {
-            self.closed_batches.push_back(mem::take(&mut self.batch));
-        }
-        is_full
-    }
-
-    #[inline]
-    fn tell_time(&mut self, mut time: Time) {
-        time.version *= u64::from(self.in_service);
-        if time != self.time_sent {
-            self.time_sent = time;
-            Instruction::Time(time).pack(&mut self.batch);
-        }
-    }
-}
 
 /// The operations that are queued, how many of them were when they last stayed, and how often.
 #[derive(Default)]
@@ -92,7 +37,7 @@ struct Dispatch {
 
 #[derive(Default)]
 pub struct Links {
-    links: Vec<Option<(Attachment, Link)>>,
+    links: Vec<Option<Link>>,
     time: Time,
     /// Whether a compaction round holds back all operations.
     held: bool,
@@ -103,45 +48,100 @@ pub struct Links {
     dispatch: Dispatch,
     needs_dispatch: bool,
     held_bytes: usize,
-    /// Attachments that have something to send, or have ended.
+    /// Attachments that have something to send, and those that have ended.
     woken: Vec<Attachment>,
+    ended: Vec<Attachment>,
 }
 
 impl Links {
     pub fn open(&mut self, member: MemberId, attachment: Attachment) {
         let length = self.links.len().max(member.index() + 1);
         self.links.resize_with(length, || None);
-        self.links[member.index()] = Some((attachment, Link::default()));
+        self.links[member.index()]
+            .insert(Link::default())
+            .attachment = Some(attachment);
     }
 
-    /// Ends a member's attachment, and gives all that will never be answered, in order.
+    /// Ends a member's stream, and gives all that will never be answered, in order.
     pub fn close(&mut self, member: MemberId) -> impl Iterator<Item = Pending> + use<> {
-        let closed = self.links.get_mut(member.index()).and_then(Option::take);
-        self.woken.extend(closed.as_ref().map(|(id, _)| id));
-        let link = closed.map(|(_, link)| link).unwrap_or_default();
-        self.held_bytes -= link.backlog_bytes + link.pending.len() * size_of::<Pending>();
-        link.deferred.into_values().chain(link.pending)
+        let link = self.links.get_mut(member.index()).and_then(Option::take);
+        let link = link.unwrap_or_default();
+        self.held_bytes -= link.held_bytes();
+        link.into_unanswered()
+    }
+
+    /// Has an attachment's streams closed.
+    pub fn hang_up(&mut self, attachment: Attachment) {
+        self.ended.push(attachment);
+    }
+
+    /// Tells the member's instance its term as a primary. From here on, another can take over.
+    pub fn lead(&mut self, member: MemberId, term: u64) {
+        self.edit(member, |link| link.keeps_batches = true);
+        self.send_control(member, Kind::Lead(term));
+    }
+
+    /// Has the primary finish what it was sent, and become a replica. New operations stay here.
+    pub fn demote(&mut self, member: MemberId) {
+        self.edit(member, |link| link.is_suspended = true);
+        self.send_control(member, Kind::Lead(0));
+    }
+
+    /// The member has no primary for now. Gives what the last one said when it was loaded.
+    pub fn vacate(&mut self, member: MemberId) -> Option<Loaded> {
+        let link = self.get_mut(member)?;
+        link.attachment = None;
+        link.loaded
+    }
+
+    /// Makes a replica the primary. It has all that was answered, and gets all that was not.
+    pub fn hand_over(&mut self, member: MemberId, to: Attachment, loaded: Loaded, term: u64) {
+        if let Some(Some(link)) = self.links.get_mut(member.index()) {
+            self.held_bytes -= link.held_bytes();
+            link.attachment = Some(to);
+            link.control.clear();
+            link.resend();
+            self.held_bytes += link.held_bytes();
+        }
+        self.set_loaded(member, loaded);
+        self.lead(member, term);
     }
 
     pub fn member(&self, attachment: Attachment) -> Option<MemberId> {
-        let is_it =
-            |link: &Option<(Attachment, _)>| matches!(link, Some((id, _)) if *id == attachment);
-        let index = self.links.iter().position(is_it)?;
+        let is_it = |link: &Link| link.attachment == Some(attachment);
+        let index = self
+            .links
+            .iter()
+            .position(|it| it.as_ref().is_some_and(is_it))?;
         Some(MemberId(index as u8))
     }
 
     pub fn attachment(&self, member: MemberId) -> Option<Attachment> {
-        Some(self.links.get(member.index())?.as_ref()?.0)
+        self.get(member)?.attachment
     }
 
     #[inline]
     fn get(&self, member: MemberId) -> Option<&Link> {
-        Some(&self.links.get(member.index())?.as_ref()?.1)
+        self.links.get(member.index())?.as_ref()
     }
 
     #[inline]
     fn get_mut(&mut self, member: MemberId) -> Option<&mut Link> {
-        Some(&mut self.links.get_mut(member.index())?.as_mut()?.1)
+        self.links.get_mut(member.index())?.as_mut()
+    }
+
+    fn edit(&mut self, member: MemberId, edit: impl FnOnce(&mut Link)) {
+        self.get_mut(member).map(edit);
+    }
+
+    /// The time as the member's instances are told it.
+    pub fn time_at(&self, member: MemberId) -> Time {
+        let in_service = self.get(member).is_some_and(|link| link.in_service);
+        let version = self.time.version * u64::from(in_service);
+        Time {
+            version,
+            ..self.time
+        }
     }
 
     #[inline]
@@ -174,9 +174,7 @@ impl Links {
     }
 
     pub fn set_in_service(&mut self, member: MemberId, in_service: bool) {
-        if let Some(link) = self.get_mut(member) {
-            link.in_service = in_service;
-        }
+        self.edit(member, |link| link.in_service = in_service);
     }
 
     /// Adds an instruction to the member's batch. False if it is not attached.
@@ -202,27 +200,14 @@ impl Links {
         purpose: Purpose,
         ticket: Option<Ticket>,
     ) -> bool {
-        let Some(Some((attachment, link))) = self.links.get_mut(member.index()) else {
+        let Some(Some(link)) = self.links.get_mut(member.index()) else {
             return false;
         };
-        let before = link.batch.len();
-        link.tell_time(self.time);
-        if self.open_requests > 0 && !mem::replace(&mut link.mid_request, true) {
-            Instruction::Open.pack(&mut link.batch);
-        }
-        instruction.pack(&mut link.batch);
-        let bytes = link.batch.len() - before;
-        link.backlog_bytes += bytes;
-        self.held_bytes += bytes + size_of::<Pending>();
-        link.outstanding.count(&purpose, |sum, n| *sum += n);
-        link.pending.push_back(Pending {
-            purpose,
-            ticket,
-            bytes: bytes as u32,
-        });
+        let moment = (self.time, self.open_requests > 0);
+        self.held_bytes += link.push(moment, instruction, purpose, ticket);
         self.congested |= link.is_backed_up();
         if link.close_full_batch() {
-            self.woken.push(*attachment);
+            self.woken.extend(link.attachment);
         }
         true
     }
@@ -232,30 +217,35 @@ impl Links {
         self.open_requests += 1;
     }
 
+    #[inline]
+    pub fn is_mid_request(&self) -> bool {
+        self.open_requests > 0
+    }
+
     pub fn end_request(&mut self) {
         self.open_requests -= 1;
-        for (attachment, link) in self.links.iter_mut().flatten() {
-            if self.open_requests == 0 && mem::take(&mut link.mid_request) {
-                Instruction::Close.pack(&mut link.batch);
-                self.woken
-                    .extend(link.close_full_batch().then_some(*attachment));
+        for link in self
+            .links
+            .iter_mut()
+            .flatten()
+            .filter(|_| self.open_requests == 0)
+        {
+            link.end_request();
+            if link.close_full_batch() {
+                self.woken.extend(link.attachment);
             }
         }
     }
 
     /// Lets local readers use the member's store, once it has run all that is queued.
     pub fn publish(&mut self, member: MemberId) {
-        if let Some(link) = self.get_mut(member) {
-            Instruction::Publish.pack(&mut link.batch);
-        }
+        self.edit(member, Link::publish);
         self.wake(member);
     }
 
     /// Sends a message ahead of the operations, even while they are held.
     pub fn send_control(&mut self, member: MemberId, message: Kind) {
-        if let Some(link) = self.get_mut(member) {
-            link.control.push_back(message);
-        }
+        self.edit(member, |link| link.control.push_back(message));
         self.wake(member);
     }
 
@@ -264,13 +254,9 @@ impl Links {
         self.wake_unsent();
     }
 
-    /// Tells each instance the time, unless it has not taken what was queued before.
+    /// Tells each member the time.
     pub fn tick(&mut self) {
-        for (_, link) in self.links.iter_mut().flatten() {
-            if link.loaded.is_some() && link.batch.is_empty() {
-                link.tell_time(self.time);
-            }
-        }
+        (self.links.iter_mut().flatten()).for_each(|link| link.tick(self.time));
         self.wake_unsent();
     }
 
@@ -295,56 +281,53 @@ impl Links {
     }
 
     pub fn next_message(&mut self, member: MemberId) -> Option<Kind> {
-        let (held, link) = (self.held, self.get_mut(member)?);
-        if !link.control.is_empty() || held || link.loaded.is_none() {
-            return link.control.pop_front();
-        }
-        let batch = link.closed_batches.pop_front().or_else(|| {
-            let length = Some(link.batch.len()).filter(|length| *length > 0)?;
-            let next = Vec::with_capacity(length + length / 4);
-            Some(mem::replace(&mut link.batch, next))
-        });
-        batch.map(|batch| Kind::Instructions(batch.into()))
+        let held = self.held;
+        self.get_mut(member)?.next_message(held)
     }
 
     /// The operation that the member's next answer is for.
     #[inline]
     pub fn answered(&mut self, member: MemberId) -> Option<Pending> {
-        let link = self.get_mut(member)?;
-        let pending = link.pending.pop_front()?;
-        link.backlog_bytes -= pending.bytes as usize;
-        link.outstanding.count(&pending.purpose, |sum, n| *sum -= n);
-        rewind(&mut link.pending);
+        let pending = self.get_mut(member)?.answered()?;
         self.held_bytes -= pending.bytes as usize + size_of::<Pending>();
         Some(pending)
     }
 
-    /// Sets the next operation aside for a late answer.
-    pub fn defer(&mut self, member: MemberId) -> Option<()> {
-        let (pending, link) = (self.answered(member)?, self.get_mut(member)?);
-        link.deferred.insert(link.deferrals, pending);
-        link.deferrals += 1;
-        Some(())
+    /// That operation, packed, if it is one that may be deferred.
+    #[inline]
+    pub fn next_deferrable(&self, member: MemberId) -> Option<&Bytes> {
+        self.get(member)?.next_deferrable()
+    }
+
+    /// Sets the next operation aside for a late answer, and gives its number. It is the instance
+    /// that defers it, unless it is `held_back` here.
+    pub fn defer(&mut self, member: MemberId, held_back: bool) -> Option<u64> {
+        let link = self.get_mut(member)?;
+        let (before, number) = (link.held_bytes(), link.defer(held_back)?);
+        self.held_bytes -= before - link.held_bytes();
+        Some(number)
+    }
+
+    /// A deferred operation, packed.
+    pub fn deferred(&self, member: MemberId, number: u64) -> Option<&Bytes> {
+        self.get(member)?.deferred(number)
     }
 
     pub fn answered_late(&mut self, member: MemberId, number: u64) -> Option<Pending> {
-        self.get_mut(member)?.deferred.remove(&number)
+        self.get_mut(member)?.answered_late(number)
     }
 
     pub fn count_replacement(&mut self, member: MemberId) {
-        if let Some(link) = self.get_mut(member) {
-            link.replacements += 1;
-        }
+        self.edit(member, |link| link.replacements += 1);
     }
 
     /// Whether all that the member was asked is answered.
     pub fn is_idle(&self, member: MemberId) -> bool {
-        (self.get(member)).is_none_or(|link| link.pending.is_empty() && link.deferred.is_empty())
+        self.get(member).is_none_or(Link::is_idle)
     }
 
     pub fn unanswered(&self, member: MemberId) -> impl Iterator<Item = &Pending> {
-        let pending = self.get(member).map(|link| link.pending.iter());
-        pending.unwrap_or_default()
+        self.get(member).into_iter().flat_map(Link::unanswered)
     }
 
     #[inline]
@@ -382,22 +365,31 @@ impl Links {
 
     pub fn review_congestion(&mut self) {
         let mut links = self.links.iter().flatten();
-        self.congested = self.congested && links.any(|(_, link)| link.is_backed_up());
+        self.congested = self.congested && links.any(Link::is_backed_up);
     }
 
     fn wake(&mut self, member: MemberId) {
         self.woken.extend(self.attachment(member));
     }
 
+    /// An attachment that is no member's primary has something to send.
+    pub fn wake_replica(&mut self, attachment: Attachment) {
+        self.woken.push(attachment);
+    }
+
     fn wake_unsent(&mut self) {
-        let links = self.links.iter().flatten();
-        let unsent = links.filter(|(_, l)| !(l.batch.is_empty() && l.closed_batches.is_empty()));
-        self.woken.extend(unsent.map(|(id, _)| id));
+        let unsent = self.links.iter().flatten().filter(|link| link.has_unsent());
+        self.woken.extend(unsent.filter_map(|link| link.attachment));
     }
 
     #[inline]
     pub fn take_woken(&mut self) -> Option<Attachment> {
         self.woken.pop()
+    }
+
+    #[inline]
+    pub fn take_ended(&mut self) -> Option<Attachment> {
+        self.ended.pop()
     }
 
     /// Whether there are new operations, for which [`Self::dispatch`] must be called.

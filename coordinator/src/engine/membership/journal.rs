@@ -36,6 +36,13 @@ pub struct Journal {
 
 impl Journal {
     pub fn push(&mut self, change: Change) {
+        // A roster is saved whole, so only the later of two in a row matters.
+        if let (Some(last @ Change::Roster(_)), Change::Roster(_)) =
+            (self.queued.back_mut(), &change)
+        {
+            *last = change;
+            return;
+        }
         self.queued.push_back(change);
         self.length += 1;
     }

@@ -1,8 +1,9 @@
-//! An instance that belongs to the cluster, whether up or not.
+//! A member of the cluster is a shard: one instance, or a primary and its replicas. The directory,
+//! placement and missed writes know only members.
 
-use redistinto_proto::{Code, Error, link::v2::Storage, v1};
+use redistinto_proto::{Code, Error, v1};
 
-use crate::config::Config;
+use super::instance::Instance;
 
 /// How far a member is from serving.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -18,28 +19,27 @@ pub enum State {
     Leaving,
 }
 
-/// The process that is attached as a member.
-#[derive(Default)]
-pub(super) struct Process {
-    pub incarnation: u64,
-    pub beats: u64,
-    pub silent_ticks: u32,
-    pub stuck: bool,
+/// How many of a member's keys are being moved to the others.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Giving {
+    #[default]
+    None,
+    Some,
+    All,
 }
 
 #[derive(Default)]
 pub struct Member {
     pub(super) name: String,
     pub(super) state: State,
-    pub(super) process: Option<Process>,
-    pub(super) address: Option<String>,
-    pub(super) replacement: Option<String>,
-    pub(super) release: Option<String>,
-    pub(super) storage: Storage,
-    pub(super) usage: v1::Usage,
-    pub(super) draining: bool,
+    /// The first is the primary, or last was.
+    pub(super) instances: Vec<Instance>,
+    pub(super) is_replicated: bool,
+    pub(super) giving: Giving,
     /// It takes no new key until so much of the journal is saved.
     pub(super) awaits_journal: u64,
+    /// A restart would trust a copy that is not kept in sync, until so much is saved.
+    pub(super) copies_await_journal: u64,
     /// Why it cannot remove its outdated files, if it cannot.
     pub(super) failure: Option<Error>,
 }
@@ -63,61 +63,63 @@ impl Member {
         self.state == State::Leaving
     }
 
+    /// Whether any of its instances is.
     pub fn is_attached(&self) -> bool {
-        self.process.is_some()
+        self.instances.iter().any(|it| it.process.is_some())
+    }
+
+    #[inline]
+    pub fn is_replicated(&self) -> bool {
+        self.is_replicated
+    }
+
+    pub fn giving(&self) -> Giving {
+        self.giving
     }
 
     pub fn is_draining(&self) -> bool {
-        self.draining
+        self.giving == Giving::All
     }
 
     pub fn is_lru(&self) -> bool {
-        self.replacement.as_deref() == Some("lru")
+        self.primary().replacement.as_deref() == Some("lru")
     }
 
     #[inline]
     pub fn usage(&self) -> &v1::Usage {
-        &self.usage
+        &self.primary().usage
     }
 
-    pub(super) fn describe(&self, config: &Config, unix_millis: u64) -> v1::Member {
-        let mut member = v1::Member::default();
-        member.instance = Some(v1::Instance {
-            name: self.name.clone(),
-            state: self.shown_state().into(),
-            address: self.address.clone(),
-            entries: config.entries,
-            entry_size: config.entry_size,
-            replacement: self.replacement.clone(),
-            draining: self.draining,
-            usage: Some(self.usage),
-        });
-        member.version = self.release.clone();
-        member.set_aside = self.storage.set_aside;
-        let storage = &self.storage;
-        member.persistence = Some(storage.persistence.clone()).filter(|it| !it.is_empty());
-        member.failure = storage.failure.clone();
-        if storage.persistence == "log" {
-            let since = storage.synced_at_ms.unwrap_or(unix_millis);
-            member.unsynced_ms = Some(unix_millis.saturating_sub(since));
-            (member.sync_ms, member.log_bytes) = (Some(storage.sync_ms), Some(storage.log_bytes));
-        }
-        member
+    #[inline]
+    pub fn primary(&self) -> &Instance {
+        &self.instances[0]
     }
 
-    /// Its state as operators see it.
-    fn shown_state(&self) -> &'static str {
-        match (self.state, &self.process) {
-            (State::Up, Some(Process { stuck: true, .. })) => "stuck",
-            (State::Up, _) => "up",
-            _ => "down",
-        }
+    pub fn replicas(&self) -> &[Instance] {
+        &self.instances[1..]
+    }
+
+    pub fn instances(&self) -> &[Instance] {
+        &self.instances
+    }
+
+    pub fn instance(&self, name: &str) -> Option<&Instance> {
+        self.instances.iter().find(|it| it.name == name)
     }
 
     pub fn inaccessible(&self) -> Error {
-        Code::KeyInaccessible.error(format!(
-            "instance {0} is down; start it again, or give up its keys with `admin forget {0}`",
-            self.name
-        ))
+        let in_sync = self.instances.iter().filter(|it| it.copy.in_sync);
+        let names = Vec::from_iter(in_sync.map(Instance::name)).join(" and ");
+        Code::KeyInaccessible.error(match self.instances.len() {
+            1 => format!(
+                "instance {names} is down; start it again, or give up its keys with `admin forget \
+                 {names}`"
+            ),
+            _ => format!(
+                "shard {} is down, and waits for {names}, in sync, to run on the same mount point; \
+                 `admin promote --force NAME` goes on with whatever a running copy has",
+                self.name
+            ),
+        })
     }
 }

@@ -1,26 +1,30 @@
 //! The members and their states, and all that is saved about them: the roster and missed writes.
 
+mod copies;
+mod instance;
 mod journal;
 mod member;
 mod missed_writes;
 mod mounts;
+mod processes;
 
 use std::{mem, ops::Index, sync::Arc};
 
-use redistinto_proto::{
-    Code, Error,
-    link::v2::{Hello, Storage},
-    v1,
-};
+use redistinto_proto::{Code, Error, v1};
 use tracing::{info, warn};
 
+use self::missed_writes::MissedWrites;
 pub use self::{
+    instance::{Instance, Lag},
     journal::{Journal, Subject},
-    member::{Member, State},
+    member::{Giving, Member, State},
+    processes::Duplicate,
 };
-use self::{member::Process, missed_writes::MissedWrites};
 use crate::{
-    model::{Change, Fingerprint, MemberId, Missed, Roster, Saved, Ticket, no_instances, ticks},
+    model::{
+        Attachment, Change, CopyRecord, Fingerprint, MemberId, Missed, Roster, Saved, Ticket,
+        no_instances, ticks,
+    },
     settings::Settings,
 };
 
@@ -34,20 +38,13 @@ const LEAST_WAIT_AT_START: u32 = 20;
 pub const TOPOLOGY_BITS: u32 = 13;
 const LAST_TOPOLOGY: u16 = (1 << TOPOLOGY_BITS) - 1;
 
-/// Another process that is attached under the same name, or with the same mount point or a copy.
-pub struct Duplicate {
-    pub has_the_name: bool,
-    /// How many have been heard from it.
-    pub beats: u64,
-}
-
 pub struct Membership {
     config: Arc<Settings>,
     roster: Roster,
     members: Vec<Option<Member>>,
     missed: MissedWrites,
     journal: Journal,
-    /// Numbers the stretches of time in which no member comes, goes or starts to drain.
+    /// Numbers the stretches of time in which no member comes, goes, fails over or gives keys.
     topology: u16,
     /// Whether other members may take new keys than before.
     changed: bool,
@@ -86,10 +83,22 @@ impl Membership {
     fn insert(&mut self, id: MemberId, name: String, state: State) {
         let length = self.members.len().max(id.index() + 1);
         self.members.resize_with(length, || None);
-        let mut member = Member::default();
-        (member.name, member.state) = (name, state);
-        member.usage.free_entries = self.config.entries;
-        self.members[id.index()] = Some(member);
+        let shard = self.roster.shards.get(&id);
+        let alone = CopyRecord {
+            in_sync: true,
+            ..CopyRecord::default()
+        };
+        let copies = shard.map_or([(name.clone(), alone)].into(), |it| it.copies.clone());
+        let instance = |(name, copy)| Instance::new(name, copy, &self.config);
+        let mut instances = Vec::from_iter(copies.into_iter().map(instance));
+        instances.sort_by_key(|it| shard.is_some_and(|shard| shard.primary != it.name));
+        self.members[id.index()] = Some(Member {
+            name,
+            state,
+            instances,
+            is_replicated: shard.is_some(),
+            ..Member::default()
+        });
     }
 
     #[inline]
@@ -99,6 +108,11 @@ impl Membership {
 
     fn edit(&mut self, id: MemberId) -> &mut Member {
         (self.members[id.index()].as_mut()).expect("a member leaves only with all that names it")
+    }
+
+    fn edit_named(&mut self, id: MemberId, name: &str) -> &mut Instance {
+        let mut instances = self.edit(id).instances.iter_mut();
+        (instances.find(|it| it.name == name)).expect("an instance leaves only once it is detached")
     }
 
     /// In order of id.
@@ -112,12 +126,19 @@ impl Membership {
         members.map(|(id, _)| id).collect()
     }
 
-    pub fn named(&self, name: &str) -> Result<MemberId, Error> {
-        self.roster.members.get(name).copied().ok_or_else(|| {
-            Code::NoSuchInstance.error(format!(
-                "no instance is called {name:?}; `admin instances` lists them"
-            ))
-        })
+    fn instances(&self) -> impl Iterator<Item = (MemberId, &Instance)> {
+        (self.iter()).flat_map(|(id, member)| member.instances.iter().map(move |it| (id, it)))
+    }
+
+    /// An instance, and the member that it belongs to.
+    pub fn named(&self, name: &str) -> Result<(MemberId, &Instance), Error> {
+        self.instances()
+            .find(|(_, it)| it.name == name)
+            .ok_or_else(|| {
+                Code::NoSuchInstance.error(format!(
+                    "no instance is called {name:?}; `admin instances` lists them"
+                ))
+            })
     }
 
     pub fn topology(&self) -> u16 {
@@ -140,45 +161,37 @@ impl Membership {
         self.has_lru
     }
 
-    /// The members in name order.
+    /// The instances in name order.
     pub fn describe(&self, unix_millis: u64) -> Vec<v1::Member> {
-        let ids = self.roster.members.values();
-        ids.map(|&id| self[id].describe(&self.config, unix_millis))
-            .collect()
-    }
-
-    pub fn duplicate(&self, hello: &Hello) -> Option<Duplicate> {
-        let duplicate = |id: Option<MemberId>, has_the_name| {
-            let process = self[id?].process.as_ref()?;
-            (process.incarnation != hello.incarnation).then_some(Duplicate {
-                has_the_name,
-                beats: process.beats,
-            })
+        let mut instances = Vec::from_iter(self.instances());
+        instances.sort_by_key(|(_, instance)| instance.name());
+        let describe = |(id, instance): (MemberId, &Instance)| {
+            let member = &self[id];
+            let is_primary = member.primary().name == instance.name;
+            let is_up = match is_primary {
+                true => {
+                    member.state == State::Up && instance.process().is_some_and(|it| it.has_led)
+                }
+                false => instance.process().is_some_and(|it| it.is_loaded),
+            };
+            let mut described = instance.describe(is_up, &self.config, unix_millis);
+            (described.instance.iter_mut()).for_each(|it| it.draining = member.is_draining());
+            described.shard.clone_from(&member.name);
+            described.role = if is_primary { "primary" } else { "replica" }.into();
+            described.in_sync = self.is_in_sync(instance);
+            described
         };
-        duplicate(self.named(&hello.name).ok(), true)
-            .or_else(|| duplicate(self.other_owner(hello), false))
+        instances.into_iter().map(describe).collect()
     }
 
-    /// Notes the process that a member, which is not attached, returns as.
-    pub fn attach(&mut self, id: MemberId, hello: &Hello, address: Option<String>) {
-        self.note_mount(id, hello.mount);
-        let member = self.edit(id);
-        member.process = Some(Process {
-            incarnation: hello.incarnation,
-            ..Process::default()
-        });
-        member.address = address;
-        member.release = Some(hello.release.clone());
-        member.storage = Storage::default();
-        member.replacement = Some(hello.replacement.clone());
-    }
-
-    pub fn detach(&mut self, id: MemberId) {
+    /// Takes a member down, and gives the attachments that this ends.
+    pub fn take_down(&mut self, id: MemberId) -> Vec<Attachment> {
         match self[id].state {
             State::CatchingUp | State::Up | State::Leaving => self.set_state(id, State::Down),
             State::Unseen | State::Down => {}
         }
-        self.edit(id).process = None;
+        let instances = self.edit(id).instances.iter_mut();
+        Vec::from_iter(instances.filter_map(|it| Some(it.process.take()?.attachment)))
     }
 
     pub fn set_state(&mut self, id: MemberId, state: State) {
@@ -193,37 +206,9 @@ impl Membership {
         self.review(was_up != self[id].is_up());
     }
 
-    pub fn set_draining(&mut self, id: MemberId, draining: bool) {
-        self.edit(id).draining = draining;
+    pub fn set_giving(&mut self, id: MemberId, giving: Giving) {
+        self.edit(id).giving = giving;
         self.review(true);
-    }
-
-    #[inline]
-    pub fn set_usage(&mut self, id: MemberId, usage: Option<v1::Usage>) {
-        if let Some(usage) = usage {
-            self.edit(id).usage = usage;
-        }
-    }
-
-    pub fn set_storage(&mut self, id: MemberId, storage: Storage) {
-        let Member {
-            name,
-            storage: known,
-            ..
-        } = self.edit(id);
-        if storage.set_aside > known.set_aside {
-            warn!(
-                "instance {name} has set aside {} values, which are missing meanwhile; its log \
-                 says why, and `admin recover {name}` puts them back",
-                storage.set_aside
-            );
-        }
-        match (&known.failure, &storage.failure) {
-            (None, Some(failure)) => warn!(instance = name, "instance has a failure: {failure}"),
-            (Some(_), None) => info!(instance = name, "instance's failure is over"),
-            _ => {}
-        }
-        *known = storage;
     }
 
     fn review(&mut self, moves_keys: bool) {
@@ -238,26 +223,9 @@ impl Membership {
         }
     }
 
-    pub fn beat(&mut self, id: MemberId, stuck: bool) {
-        let Member { name, process, .. } = self.edit(id);
-        let Some(process) = process else { return };
-        (process.silent_ticks, process.beats) = (0, process.beats + 1);
-        match (mem::replace(&mut process.stuck, stuck), stuck) {
-            (false, true) => warn!(
-                instance = name,
-                "instance is stuck: its disk does not answer"
-            ),
-            (true, false) => info!(instance = name, "instance's disk answers again"),
-            _ => {}
-        }
-    }
-
-    /// Gives the members that have been silent for the failure time-out.
-    pub fn tick(&mut self) -> Vec<MemberId> {
+    /// Gives the attachments that have been silent for the failure time-out.
+    pub fn tick(&mut self) -> Vec<Attachment> {
         let timeout = ticks(self.config.failure_timeout);
-        for process in (self.members.iter_mut().flatten()).filter_map(|m| m.process.as_mut()) {
-            process.silent_ticks += 1;
-        }
         self.age_former_mounts();
         if let Some(waited) = self.starting.map(|waited| waited + 1) {
             let loading = self.ids(|m| m.is_attached() && m.state != State::Up).len();
@@ -274,19 +242,20 @@ impl Membership {
                 );
             }
         }
-        self.ids(|member| (member.process.as_ref()).is_some_and(|p| p.silent_ticks > timeout))
+        self.count_silence()
     }
 
     /// Removes a member that is not attached. If it is `forgotten`, its files are set aside should
     /// it ever return.
     pub fn remove(&mut self, id: MemberId, forgotten: bool) {
-        info!(instance = self[id].name, "instance is retired");
+        info!(instance = self[id].primary().name, "instance is retired");
         if forgotten {
             self.forget(id);
         }
         self.members[id.index()] = None;
         self.roster.members.retain(|_, member| *member != id);
         self.roster.mounts.remove(&id);
+        self.roster.shards.remove(&id);
         self.save_roster();
         self.missed.end(id, &mut self.journal);
         self.review(true);
@@ -311,12 +280,13 @@ impl Membership {
     pub fn take_open_to_new_keys(&mut self) -> Option<Vec<(String, MemberId)>> {
         mem::take(&mut self.changed).then(|| {
             let open = self.wanting_keys().filter(|id| self.has_caught_up(*id));
+            let open = open.filter(|id| self.lack_of_copies(&self[*id]).is_none());
             open.map(|id| (self[id].name.clone(), id)).collect()
         })
     }
 
     fn wanting_keys(&self) -> impl Iterator<Item = MemberId> {
-        let members = self.iter().filter(|(_, m)| m.is_up() && !m.draining);
+        let members = self.iter().filter(|(_, m)| m.is_up() && !m.is_draining());
         members.map(|(id, _)| id)
     }
 
@@ -324,6 +294,10 @@ impl Membership {
     pub fn no_place(&self) -> Option<Error> {
         let mut cause = no_instances();
         for id in self.wanting_keys() {
+            if let Some(lack) = self.lack_of_copies(&self[id]) {
+                cause = lack;
+                continue;
+            }
             cause = Code::DiskError.error(format!(
                 "instance {} takes no new key until its return is on disk: {}",
                 self[id].name,
@@ -414,7 +388,8 @@ impl Membership {
             warn!(%error, "cannot save the cluster's state; trying again until it works");
         }
         self.journal.note_outcome(outcome);
-        self.changed |= self.members.iter().flatten().any(|m| m.awaits_journal > 0);
+        let waits = |member: &Member| member.awaits_journal > 0 || member.is_replicated;
+        self.changed |= self.members.iter().flatten().any(waits);
         for member in self.members.iter_mut().flatten() {
             member.awaits_journal *= u64::from(!self.journal.has_saved(member.awaits_journal));
         }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use redistinto_proto::{Code, Error, link::v2::Hello};
 use tracing::warn;
 
-use super::{Membership, member::State};
+use super::{Membership, instance::Instance, member::State};
 use crate::model::{Change, MemberId, Missed, TICK};
 
 /// How long a former mount point can come back. Recording slows writes, and a lost disk never does.
@@ -26,41 +26,76 @@ fn remember<T>(forgotten: &mut Vec<T>, newest: T) {
 }
 
 impl Membership {
-    /// The member that has this mount point under another name.
-    pub(super) fn other_owner(&self, hello: &Hello) -> Option<MemberId> {
-        let has_it = |id: &MemberId| self.roster.mounts.get(id) == Some(&hello.mount);
-        if self.roster.members.get(&hello.name).is_some_and(has_it) {
+    /// The instance that has this mount point under another name.
+    pub(super) fn other_owner(&self, hello: &Hello) -> Option<(MemberId, &Instance)> {
+        let has_it = |(id, instance): &(MemberId, &Instance)| match self[*id].is_replicated {
+            true => instance.copy.mount == Some(hello.mount),
+            false => self.roster.mounts.get(id) == Some(&hello.mount),
+        };
+        if self.named(&hello.name).as_ref().is_ok_and(has_it) {
             return None;
         }
-        self.roster.members.values().copied().find(has_it)
+        self.instances().find(has_it)
     }
 
-    /// The member that an instance is, or now becomes. While a mount point's owner is attached, the
-    /// instance can only have a copy, which counts as a new folder.
+    /// The member that an instance belongs to, or now joins. While a mount point's owner is
+    /// attached, the instance can only have a copy, which counts as a new folder.
     pub fn recognise(&mut self, hello: &Hello) -> Result<MemberId, Error> {
-        let named = self.named(&hello.name).ok();
-        let owner = self.other_owner(hello);
-        let Some(owner) = owner.filter(|id| !self[*id].is_attached()) else {
-            return named.map_or_else(|| self.enrol(&hello.name), Ok);
-        };
-        let (old, new) = (self[owner].name.clone(), &hello.name);
-        if named.is_some() {
+        let (name, named) = (&hello.name, self.named(&hello.name).ok());
+        if let Some((id, owner)) = self.other_owner(hello).filter(|it| it.1.process.is_none()) {
+            return self.rename(id, owner.name.clone(), hello).map(|()| id);
+        } else if let Some((id, _)) = named {
+            self.end_replication(id);
+            return Ok(id);
+        }
+        // A founder that was retired comes back to its shard.
+        match (self.roster.members.get(name), &*hello.replica_of) {
+            (Some(&id), _) => self.add_copy(id, name),
+            (None, "") => self.enrol(name),
+            (None, other) => match self.shard_of(other) {
+                Some(id) => self.add_copy(id, name),
+                None => Err(Code::Unreachable.error(format!(
+                    "--replica-of names {other:?}, but no instance is called so; {name} waits for one"
+                ))),
+            },
+        }
+    }
+
+    /// The member that has an instance of this name, or the name itself.
+    pub fn shard_of(&self, name: &str) -> Option<MemberId> {
+        let named = self.named(name).ok().map(|(id, _)| id);
+        named.or_else(|| self.roster.members.get(name).copied())
+    }
+
+    fn rename(&mut self, id: MemberId, old: String, hello: &Hello) -> Result<(), Error> {
+        let (new, is_replicated) = (&hello.name, self[id].is_replicated);
+        if self.named(new).is_ok() || self.shard_of(new).is_some_and(|other| other != id) {
             return Err(Code::Busy.error(format!(
                 "this mount point has the values of instance {old}, not of {new}; check --mount \
                  and --name"
             )));
+        } else if !hello.replica_of.is_empty() && self.shard_of(&hello.replica_of) != Some(id) {
+            return Err(Code::Busy.error(format!(
+                "this mount point has the values of instance {old}, and a new replica needs an \
+                 empty one; check --mount and --replica-of"
+            )));
         }
         warn!("instance {old} is now called {new}, since that has its mount point");
-        self.edit(owner).name.clone_from(new);
-        self.roster.members.remove(&old);
-        self.roster.members.insert(new.clone(), owner);
-        self.save_roster();
-        Ok(owner)
+        self.edit_named(id, &old).name.clone_from(new);
+        if is_replicated {
+            self.save_copies(id);
+        } else {
+            self.edit(id).name.clone_from(new);
+            self.roster.members.remove(&old);
+            self.roster.members.insert(new.clone(), id);
+            self.save_roster();
+        }
+        Ok(())
     }
 
     fn enrol(&mut self, name: &str) -> Result<MemberId, Error> {
         let id = self.unused_id().ok_or_else(|| {
-            Code::Busy.error("the cluster has 256 instances; retire one with `admin forget`")
+            Code::Busy.error("the cluster has 256 shards; retire one with `admin forget`")
         })?;
         self.insert(id, name.into(), State::Down);
         self.begin_record(id);
@@ -156,11 +191,17 @@ impl Membership {
 
     /// Its files are set aside if it ever returns, under this name or another.
     pub(super) fn forget(&mut self, id: MemberId) {
-        if let Some(name) = self.get(id).map(|member| member.name.clone()) {
-            remember(&mut self.roster.forgotten, name);
-        }
-        if let Some(mount) = self.roster.mounts.remove(&id) {
-            remember(&mut self.roster.forgotten_mounts, mount);
-        }
+        let (instance, mount) = (
+            self.get(id).map(|it| it.primary()),
+            self.roster.mounts.get(&id),
+        );
+        let mount = mount.copied().or(instance.and_then(|it| it.copy.mount));
+        self.remember_as_forgotten(instance.map(|it| it.name.clone()), mount);
+        self.roster.mounts.remove(&id);
+    }
+
+    pub(super) fn remember_as_forgotten(&mut self, name: Option<String>, mount: Option<u64>) {
+        (name.into_iter()).for_each(|name| remember(&mut self.roster.forgotten, name));
+        (mount.into_iter()).for_each(|mount| remember(&mut self.roster.forgotten_mounts, mount));
     }
 }

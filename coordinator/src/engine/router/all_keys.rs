@@ -3,7 +3,7 @@
 //! A paged scan goes through the members in turn. It could miss a key that moved to a member that
 //! it had passed, or whose instance restarted and numbered its keys anew. So its cursor names the
 //! topology epoch that it was given in, and one from an earlier epoch starts again. Within an epoch,
-//! keys move only from a draining member, which is scanned first, and from a down one, which stops
+//! keys move only from a member that gives them, which is scanned first, and from a down one, which stops
 //! scans until it has no keys.
 
 use redistinto_proto::{
@@ -15,7 +15,7 @@ use super::Router;
 use crate::{
     engine::{
         links::Purpose,
-        membership::{Member, Subject, TOPOLOGY_BITS},
+        membership::{Giving, Member, Subject, TOPOLOGY_BITS},
     },
     model::{MemberId, SMALL, SessionId},
 };
@@ -198,8 +198,9 @@ impl Router {
     }
 
     fn scan_order(&self) -> impl Iterator<Item = MemberId> {
-        [true, false].into_iter().flat_map(move |draining| {
-            (self.membership).ids(move |member| member.is_up() && member.is_draining() == draining)
+        [true, false].into_iter().flat_map(move |gives| {
+            (self.membership)
+                .ids(move |member| member.is_up() && (member.giving() != Giving::None) == gives)
         })
     }
 

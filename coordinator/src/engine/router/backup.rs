@@ -104,5 +104,6 @@ impl Router {
 fn encode(session: SessionId, begins: bool, ends: bool) -> Vec<u8> {
     let id = id(session);
     let kind = Some(call::Kind::ReadBackup(ReadBackup { id, begins, ends }));
-    Call { kind }.encode_to_vec()
+    let instance = String::new();
+    Call { kind, instance }.encode_to_vec()
 }

@@ -2,14 +2,14 @@
 
 use redistinto_proto::{
     Code, Error, key,
-    wire::{Action, Op},
+    wire::{Action, Answer, Op},
 };
 
 use super::Router;
 use crate::{
     config::Config,
-    engine::{links::Pending, sessions::Sessions},
-    model::{Command, SessionId},
+    engine::{links::Pending, membership::Member, sessions::Sessions},
+    model::{Command, MemberId, SessionId},
 };
 
 /// Refuses a key or a value that is too long.
@@ -46,6 +46,10 @@ impl Router {
         if op.action.writes() || command.fence.is_some() && matches!(op.action, Action::Store) {
             self.scripts.check_write(op.key, command.fence)?;
             (self.membership).check_recording(|| self.is_out_of_reach(command.key))?;
+            if self.config.min_copies > 1 && op.action.writes() {
+                let slot = self.directory.get(command.key);
+                self.check_copies(slot.map(|slot| &self.membership[slot.member()]))?;
+            }
         } else if matches!(op.action, Action::Flush) {
             self.check_flush()?;
         }
@@ -60,7 +64,23 @@ impl Router {
                 self.scripts.check_write(name, None)?;
             }
         }
+        self.check_copies(self.membership.iter().map(|(_, member)| member))?;
         (self.membership).check_recording(|| self.membership.iter().any(|(_, m)| !m.is_up()))
+    }
+
+    /// Refuses a write to members that have fewer copies than `--min-copies`.
+    fn check_copies<'a>(&self, members: impl IntoIterator<Item = &'a Member>) -> Result<(), Error> {
+        let mut up = members.into_iter().filter(|member| member.is_up());
+        (up.find_map(|member| self.membership.lack_of_copies(member))).map_or(Ok(()), Err)
+    }
+
+    /// Puts in doubt the answer to a change that has run, if its member has too few copies by now.
+    #[inline]
+    pub(super) fn doubt_without_copies(&self, member: MemberId, answer: &mut Answer) {
+        if let Some(lack) = self.membership.lack_of_copies(&self.membership[member]) {
+            let message = format!("this was applied, but {}", lack.message);
+            *answer = Code::OutcomeUnknown.error(message).into();
+        }
     }
 
     /// All that clients have waiting, here and in the fronts.

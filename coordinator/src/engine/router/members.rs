@@ -12,7 +12,7 @@ use crate::{
         membership::{Member, State, Subject},
         placement::Choice,
     },
-    model::{MemberId, SessionId, no_instances},
+    model::{MemberId, SessionId, Ticket, no_instances},
 };
 
 impl Router {
@@ -101,32 +101,44 @@ impl Router {
         keys
     }
 
-    /// Retires an instance that is down, and answers with how many keys it had. If it ever returns,
-    /// its files are set aside.
+    /// Retires an instance that is down, and answers with how many keys went with it. If it ever
+    /// returns, its files are set aside.
     pub fn forget(&mut self, session: SessionId, name: &str) -> Result<(), Error> {
-        let id = self.membership.named(name)?;
-        if self.membership[id].is_attached() {
+        let (id, instance) = self.membership.named(name)?;
+        let others = self.membership[id].instances().iter();
+        let others = Vec::from_iter(others.filter(|other| other.name() != name));
+        let keys = if instance.attachment().is_some() {
             return Err(Code::Busy.error(format!(
-                "instance {name} is running; move its keys with `admin drain {name}`, or stop it first"
+                "instance {name} is running; retire it with `admin drain {name}`, or stop it first"
             )));
-        }
-        let keys = self.retire(id, true);
+        } else if others.is_empty() {
+            self.retire(id, true)
+        } else if others.iter().any(|other| other.copy().in_sync) {
+            self.membership.remove_copy(id, name);
+            0
+        } else {
+            return Err(Code::Busy.error(format!(
+                "{name} is its shard's only copy in sync; first go on with another, by `admin \
+                 promote --force {0}`, or forget the others to give up the shard's keys",
+                others[0].name()
+            )));
+        };
         self.answer_now(session, Answer::Number(keys as i64), Subject::Roster);
         Ok(())
     }
 
-    /// Asks one instance about its whole store, if it is up.
-    pub fn ask(&mut self, session: SessionId, name: &str, question: &Instruction) {
-        let error = match self.membership.named(name) {
-            Ok(id) if self.membership[id].is_up() => {
-                let ticket = self.sessions.reserve(session, 1, 0);
-                (self.links).send(id, question, Purpose::Question, Some(ticket));
-                return;
-            }
-            Ok(id) => self.membership[id].inaccessible(),
-            Err(error) => error,
-        };
-        self.answer_now(session, error.into(), Subject::Nothing);
+    /// Asks a member's primary about its whole store.
+    pub(in crate::engine) fn ask(
+        &mut self,
+        id: MemberId,
+        question: &Instruction,
+        ticket: Ticket,
+    ) -> Result<(), Error> {
+        if !self.membership[id].is_up() {
+            return Err(self.membership[id].inaccessible());
+        }
+        (self.links).send(id, question, Purpose::Question, Some(ticket));
+        Ok(())
     }
 
     /// Sends one step of a task. False if the member is not attached.
@@ -134,7 +146,7 @@ impl Router {
         (self.links).send(to, &Instruction::Op(op), Purpose::Task(step), None)
     }
 
-    /// The members in name order.
+    /// The instances in name order.
     pub fn instances(&self) -> Vec<v1::Instance> {
         Vec::from_iter(self.members().into_iter().filter_map(|it| it.instance))
     }

@@ -6,6 +6,7 @@ mod backup;
 mod checks;
 mod copies;
 mod members;
+mod read_cache;
 mod request;
 mod watch;
 
@@ -135,11 +136,10 @@ impl Router {
         self.sessions.take_woken(|id| wake(Wake::Session(id)));
         (self.scripts.take_woken().into_iter()).for_each(|id| wake(Wake::Script(id)));
         while let Some(id) = self.links.take_woken() {
-            wake(
-                self.links
-                    .member(id)
-                    .map_or(Wake::Detached(id), |_| Wake::Link(id)),
-            );
+            wake(Wake::Link(id));
+        }
+        while let Some(id) = self.links.take_ended() {
+            wake(Wake::Detached(id));
         }
         if self.links.take_needs_dispatch() {
             wake(Wake::Dispatch);

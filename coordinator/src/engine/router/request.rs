@@ -6,7 +6,7 @@
 
 use redistinto_proto::{
     Error,
-    wire::{Action, Answer, Effect, Expiry, IfMissing, Instruction, Op, Scope, Traits, Value},
+    wire::{Action, Answer, Effect, Expiry, IfMissing, Instruction, Scope, Traits},
 };
 
 use super::Router;
@@ -346,48 +346,6 @@ impl Router {
             _ => false,
         }
     }
-
-    #[inline]
-    fn may_be_cached(&self, command: &Command) -> bool {
-        self.invalidation.cache.is_on()
-            && matches!(command.op.action, Action::Get)
-            && !command.bypass_cache
-    }
-
-    #[inline]
-    fn cached(&mut self, session: SessionId, command: &Command) -> Option<Value> {
-        // One of the session's earlier commands may be about to replace the value, or to miss it.
-        let may_be_replaced = || {
-            self.sessions.is_awaiting(session)
-                && (self.directory.get(command.key)).is_some_and(|s| self.may_replace(s.member()))
-        };
-        if !self.may_be_cached(command) || may_be_replaced() {
-            return None;
-        }
-        self.invalidation.cache.get(command.key)
-    }
-
-    #[inline]
-    fn answer_from_cache(
-        &mut self,
-        session: SessionId,
-        command: &Command,
-        value: Value,
-    ) -> Result<(), Error> {
-        self.check_reply(session, value.data.len())?;
-        self.counters.hits += 1;
-        // A hit is a reference at an `lru` instance. It goes with the next batch, in its order.
-        if self.membership.has_lru()
-            && let Some(slot) = self.directory.get(command.key)
-            && self.membership[slot.member()].is_lru()
-        {
-            let touch = Instruction::Op(Op::new(command.op.key, Action::Touch));
-            (self.links).send_later(slot.member(), &touch, Purpose::Question, None);
-        }
-        let ticket = self.sessions.reserve(session, 1, value.data.len());
-        self.complete(ticket, Answer::Value(value), Subject::Read(command.key));
-        Ok(())
-    }
 }
 
 /// Completion: the directory follows each answer, which then goes to its session.
@@ -418,7 +376,11 @@ impl Router {
                 Subject::Read(key)
             }
             Purpose::Write { key, blind, .. } => {
-                self.was_written(member, key, (&answer, effect), blind)
+                let subject = self.was_written(member, key, (&answer, effect), blind);
+                if self.config.min_copies > 1 && effect.is_some_and(|effect| effect.changed) {
+                    self.doubt_without_copies(member, &mut answer);
+                }
+                subject
             }
             Purpose::Store(key) => Subject::Write(key),
             Purpose::Unlink { key, has_value } => {
@@ -426,7 +388,11 @@ impl Router {
                 Subject::Write(key)
             }
             Purpose::Scan(topology) => self.was_scanned(member, topology, &mut answer),
-            Purpose::Flush => self.was_flushed(member, effect.is_none(), &answer),
+            Purpose::Flush => {
+                let subject = self.was_flushed(member, effect.is_none(), &answer);
+                effect.inspect(|_| self.doubt_without_copies(member, &mut answer));
+                subject
+            }
             Purpose::Watch(session, key) => self.begin_watch(session, key, &mut answer),
             Purpose::Version {
                 key,
@@ -439,26 +405,6 @@ impl Router {
         };
         self.complete(pending.ticket?, answer, subject);
         None
-    }
-
-    #[inline]
-    fn was_read(&mut self, member: MemberId, key: Fingerprint, answer: &Answer) {
-        match answer {
-            Answer::Value(value) => {
-                self.counters.hits += 1;
-                // A write or flush that is still unanswered came after this read, and outdates it.
-                if self.invalidation.cache.is_on()
-                    && let Some(slot) = self.directory.get(key)
-                    && (slot.member() == member && !slot.is_being_written())
-                    && (self.membership[member].is_up()
-                        && self.links.outstanding(member).flushes == 0)
-                {
-                    self.invalidation.cache.insert(key, value);
-                }
-            }
-            Answer::Missing => self.counters.misses += 1,
-            _ => {}
-        }
     }
 
     #[inline]

@@ -62,7 +62,7 @@ impl Compaction {
     pub fn leave(&mut self, router: &mut Router, member: MemberId, part: Option<v1::Compaction>) {
         let Some(round) = &mut self.round else { return };
         if round.awaited.extract_if(.., |id| *id == member).count() > 0 {
-            let name = router.membership[member].name().into();
+            let name = router.membership[member].primary().name().into();
             (round.report.instances).extend(part.map(|part| v1::Compaction { name, ..part }));
         }
         let Some(mut round) = self.round.take_if(|round| round.awaited.is_empty()) else {

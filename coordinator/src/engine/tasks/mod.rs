@@ -3,6 +3,13 @@
 mod compaction;
 mod drain;
 mod recovery;
+mod replication;
 mod settling;
 
-pub use self::{compaction::Compaction, drain::Drains, recovery::Recovery, settling::Settling};
+pub use self::{
+    compaction::Compaction,
+    drain::{Drains, Job},
+    recovery::Recovery,
+    replication::{Event, Goal, Replication},
+    settling::Settling,
+};

@@ -102,7 +102,7 @@ impl Recovery {
                 router.membership.set_state(member, State::Up);
                 let keys = router.directory.keys_on(member);
                 info!(
-                    instance = router.membership[member].name(),
+                    instance = router.membership[member].primary().name(),
                     keys, "instance is up"
                 );
                 *phase = Phase::Unpublished;

@@ -109,7 +109,7 @@ impl Mount {
         Ok(())
     }
 
-    pub(super) fn position_path(&self) -> PathBuf {
+    fn position_path(&self) -> PathBuf {
         self.paths.private.join("position")
     }
 

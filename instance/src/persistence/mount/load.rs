@@ -64,11 +64,17 @@ impl Mount {
             false => self.load_files(&mut store, load, host)?,
         };
         self.count_set_aside();
+        let is_exact = stamp.position.term != 0;
+        let position = match kept {
+            Kept::Files | Kept::Log { .. } if !is_exact => self.dumped_position()?,
+            _ => stamp.position,
+        };
         Ok(Loaded {
             store,
             kept,
             version: stamp.version,
-            position: stamp.position,
+            position,
+            is_exact,
             set_aside: self.set_aside,
         })
     }
@@ -84,12 +90,11 @@ impl Mount {
             return Ok((Kept::Nothing, Stamp::default()));
         }
         let version = self.reload(store, load.max_value_size, load.time, host)?;
-        let mut stamp = Stamp {
+        let stamp = Stamp {
             version: version.ok_or(Stop::Stopping)?,
             ..Stamp::default()
         };
         if load.persistence != Some(Persistence::Log) {
-            stamp.position = self.dumped_position()?;
             return Ok((Kept::Files, stamp));
         }
         self.begin_conversion(store, Persistence::Log)?;
@@ -137,8 +142,11 @@ impl Mount {
             Some(Persistence::None) if values > 0 => return Err(self.has_values().into()),
             Some(Persistence::None) => self.convert_to_files(store, 0).map(|()| Kept::Nothing)?,
             Some(Persistence::Files) => {
+                let position = std::mem::take(&mut replayed.stamp.position);
+                if position.term != 0 {
+                    self.set_dumped_position(position)?;
+                }
                 self.convert_to_files(store, replayed.stamp.version)?;
-                replayed.stamp.position = Position::default();
                 Kept::Files
             }
             _ if is_exact => self.continue_log(&replayed)?,
@@ -330,7 +338,6 @@ impl Mount {
             }
             self.diverted.clear();
             self.attributes.remove()?;
-            disk.remove(&self.position_path())?;
         } else {
             self.log().remove_all()?;
         }

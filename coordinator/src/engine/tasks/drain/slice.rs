@@ -1,4 +1,4 @@
-//! One slice of a drain. Each key is closed to writes, copied, synced at its new place, and only then
+//! One slice of keys that move. Each key is closed to writes, copied, synced at its new place, and only then
 //! removed from the old. The gates open once the old files are gone.
 
 use bytes::Bytes;
@@ -14,7 +14,7 @@ use crate::{
         links::{Purpose, Step},
         router::Router,
     },
-    model::{Fingerprint, MemberId},
+    model::{Fingerprint, Map, MemberId},
 };
 
 /// About how many bytes of values a slice has.
@@ -32,6 +32,9 @@ enum Stage {
     Stayed,
 }
 
+/// If keys are being evened out: how many each member has, once the copies on their way are there.
+type Counts = Option<Map<MemberId, u64>>;
+
 struct Parcel {
     name: Bytes,
     key: Fingerprint,
@@ -43,16 +46,23 @@ struct Parcel {
 
 pub struct Slice {
     source: MemberId,
+    keys: Counts,
     parcels: Vec<Parcel>,
     unfinished: usize,
     failure: Option<Error>,
 }
 
 impl Slice {
-    /// Begins to move as many of `names` as fit, and takes those from the list.
-    pub fn begin(router: &mut Router, source: MemberId, names: &mut Vec<Bytes>) -> Option<Self> {
+    /// Begins to move as many of `names` as fit, up to `most`, and takes those from the list.
+    pub fn begin(
+        router: &mut Router,
+        source: MemberId,
+        names: &mut Vec<Bytes>,
+        most: usize,
+    ) -> Option<Self> {
         let (mut parcels, mut bytes) = (Vec::new(), 0);
         while bytes < SLICE_BYTES
+            && parcels.len() < most
             && let Some(name) = names.pop()
         {
             let key = router.fingerprinter.of(&name);
@@ -78,8 +88,11 @@ impl Slice {
                 });
             }
         }
-        (!parcels.is_empty()).then_some(Self {
+        let members = router.membership.iter();
+        let keys = members.map(|(id, _)| (id, router.directory.keys_on(id)));
+        (!parcels.is_empty()).then(|| Self {
             source,
+            keys: (!router.membership[source].is_draining()).then(|| keys.collect()),
             unfinished: parcels.len(),
             parcels,
             failure: None,
@@ -97,8 +110,8 @@ impl Slice {
             return Some(self.end(router, answer.into_result().map(drop)));
         };
         let parcel = &mut self.parcels[number as usize];
-        parcel.stage =
-            (parcel.advance(router, self.source, number, answer)).unwrap_or_else(|error| {
+        parcel.stage = (parcel.advance(router, (self.source, &mut self.keys), number, answer))
+            .unwrap_or_else(|error| {
                 self.failure.get_or_insert(error);
                 Stage::Stayed
             });
@@ -135,7 +148,7 @@ impl Parcel {
     fn advance(
         &mut self,
         router: &mut Router,
-        source: MemberId,
+        (source, keys): (MemberId, &mut Counts),
         number: u32,
         answer: Answer,
     ) -> Result<Stage, Error> {
@@ -145,7 +158,7 @@ impl Parcel {
         match (self.stage, answer.into_result()) {
             (Stage::Reading, Ok(Answer::Value(value))) => {
                 self.value = value;
-                self.copy(router, number)
+                self.copy(router, (source, keys), number)
             }
             (Stage::Copying(target), Ok(Answer::Number(1))) => {
                 router.send_step(target, Op::new(&self.name, Action::Store), step);
@@ -156,7 +169,7 @@ impl Parcel {
                     router.supersede(target, key, &self.name);
                 }
                 self.refused.push(target);
-                self.copy(router, number)
+                self.copy(router, (source, keys), number)
             }
             (Stage::Syncing(target), Ok(Answer::Number(1)))
                 if copy.is_some() && is_at_source && is_up(router, source) =>
@@ -190,16 +203,31 @@ impl Parcel {
         }
     }
 
-    /// Sends the value to the emptiest instance that has room and has not refused it.
-    fn copy(&mut self, router: &mut Router, number: u32) -> Result<Stage, Error> {
+    /// Sends the value to the emptiest member that has room and has not refused it. To even keys
+    /// out, that is the one with the fewest, if it has fewer than the source will be left with.
+    fn copy(
+        &mut self,
+        router: &mut Router,
+        (source, keys): (MemberId, &mut Counts),
+        number: u32,
+    ) -> Result<Stage, Error> {
         router.review_placement();
         let entries = router.config.entries_for(self.value.data.len() as u64);
-        let others = router
-            .placement
-            .live()
-            .filter(|id| !self.refused.contains(id));
-        let target = others.max_by_key(|id| router.free_entries(*id));
-        let Some(target) = target.filter(|id| router.free_entries(*id) >= entries) else {
+        let has_room = |id: &MemberId| router.free_entries(*id) >= entries;
+        let others = router.placement.live().filter(has_room);
+        let others = others.filter(|id| *id != source && !self.refused.contains(id));
+        let target = match keys {
+            None => others.max_by_key(|id| router.free_entries(*id)),
+            Some(keys) => {
+                let fewest = others.filter_map(|id| Some((*keys.get(&id)?, id))).min();
+                let Some((count, target)) = fewest.filter(|it| it.0 + 1 < keys[&source]) else {
+                    return Ok(Stage::Stayed);
+                };
+                keys.extend([(target, count + 1), (source, keys[&source] - 1)]);
+                Some(target)
+            }
+        };
+        let Some(target) = target else {
             return Err(Code::NoSpace.error(format!(
                 "no other instance can take key {}, so the drain stopped with nothing lost; add an \
                  instance and drain again, or give its keys up: stop it and use `admin forget`",
@@ -228,6 +256,5 @@ fn is_up(router: &Router, id: MemberId) -> bool {
 }
 
 fn source_is_down() -> Error {
-    Code::KeyInaccessible
-        .error("the instance went down, with nothing lost; start it and drain again")
+    Code::KeyInaccessible.error("the instance went down, with nothing lost; start it and try again")
 }

@@ -1,0 +1,77 @@
+//! Reads that the coordinator's cache answers, and those that fill it.
+
+use redistinto_proto::{
+    Error,
+    wire::{Action, Answer, Instruction, Op, Value},
+};
+
+use super::Router;
+use crate::{
+    engine::{links::Purpose, membership::Subject},
+    model::{Command, Fingerprint, MemberId, SessionId},
+};
+
+impl Router {
+    #[inline]
+    pub(super) fn may_be_cached(&self, command: &Command) -> bool {
+        self.invalidation.cache.is_on()
+            && matches!(command.op.action, Action::Get)
+            && !command.bypass_cache
+    }
+
+    #[inline]
+    pub(super) fn cached(&mut self, session: SessionId, command: &Command) -> Option<Value> {
+        // One of the session's earlier commands may be about to replace the value, or to miss it.
+        // So may a later one in this request, which must see the same as this one.
+        let may_be_replaced = || {
+            (self.sessions.is_awaiting(session) || self.links.is_mid_request())
+                && (self.directory.get(command.key)).is_some_and(|s| self.may_replace(s.member()))
+        };
+        if !self.may_be_cached(command) || may_be_replaced() {
+            return None;
+        }
+        self.invalidation.cache.get(command.key)
+    }
+
+    #[inline]
+    pub(super) fn answer_from_cache(
+        &mut self,
+        session: SessionId,
+        command: &Command,
+        value: Value,
+    ) -> Result<(), Error> {
+        self.check_reply(session, value.data.len())?;
+        self.counters.hits += 1;
+        // A hit is a reference at an `lru` instance. It goes with the next batch, in its order.
+        if self.membership.has_lru()
+            && let Some(slot) = self.directory.get(command.key)
+            && self.membership[slot.member()].is_lru()
+        {
+            let touch = Instruction::Op(Op::new(command.op.key, Action::Touch));
+            (self.links).send_later(slot.member(), &touch, Purpose::Question, None);
+        }
+        let ticket = self.sessions.reserve(session, 1, value.data.len());
+        self.complete(ticket, Answer::Value(value), Subject::Read(command.key));
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn was_read(&mut self, member: MemberId, key: Fingerprint, answer: &Answer) {
+        match answer {
+            Answer::Value(value) => {
+                self.counters.hits += 1;
+                // A write or flush that is still unanswered came after this read, and outdates it.
+                if self.invalidation.cache.is_on()
+                    && let Some(slot) = self.directory.get(key)
+                    && (slot.member() == member && !slot.is_being_written())
+                    && (self.membership[member].is_up()
+                        && self.links.outstanding(member).flushes == 0)
+                {
+                    self.invalidation.cache.insert(key, value);
+                }
+            }
+            Answer::Missing => self.counters.misses += 1,
+            _ => {}
+        }
+    }
+}
