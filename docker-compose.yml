@@ -3,6 +3,7 @@
 # them too. To close them, set REDISTINTO_CLIENT_TOKEN, REDISTINTO_OPERATOR_TOKEN and
 # REDISTINTO_INSTANCE_TOKEN.
 # standbys.env turns on the `standbys` profile: etcd and a second coordinator.
+# replicas.env turns on the `replicas` profile, with a replica for each instance, and the log.
 
 x-server: &server
   build:
@@ -18,6 +19,7 @@ x-server: &server
 x-instance-environment: &instance-environment
   REDISTINTO_COORDINATOR: ${COORDINATORS:-coordinator:7380}
   REDISTINTO_TOKEN: ${REDISTINTO_INSTANCE_TOKEN:-}
+  REDISTINTO_PERSISTENCE: ${PERSISTENCE:-}
   HEALTHCHECK_TOKEN: ${REDISTINTO_OPERATOR_TOKEN:-}
 
 x-instance: &instance
@@ -114,9 +116,45 @@ services:
     volumes:
       - instance-3:/data
 
+  replica-1:
+    <<: *instance
+    profiles: [replicas]
+    environment:
+      <<: *instance-environment
+      REDISTINTO_NAME: replica-1
+      REDISTINTO_REPLICA_OF: instance-1
+      REDISTINTO_REPLACEMENT: circular
+    volumes:
+      - replica-1:/data
+
+  replica-2:
+    <<: *instance
+    profiles: [replicas]
+    environment:
+      <<: *instance-environment
+      REDISTINTO_NAME: replica-2
+      REDISTINTO_REPLICA_OF: instance-2
+      REDISTINTO_REPLACEMENT: lru
+    volumes:
+      - replica-2:/data
+
+  replica-3:
+    <<: *instance
+    profiles: [replicas]
+    environment:
+      <<: *instance-environment
+      REDISTINTO_NAME: replica-3
+      REDISTINTO_REPLICA_OF: instance-3
+      REDISTINTO_REPLACEMENT: bsu
+    volumes:
+      - replica-3:/data
+
 volumes:
   coordinator:
   etcd:
   instance-1:
   instance-2:
   instance-3:
+  replica-1:
+  replica-2:
+  replica-3:

@@ -18,7 +18,7 @@ const FILES: [&str; 8] = [
 /// Messages whose JSON form is their fields. `Holder` and `Cycle` have their own.
 const AS_JSON: &str = "Error CompactReport Compaction DumpReport Dumped ClusterMap InstanceMap \
     PlacedValue InstanceList Instance Usage Retired KeyStatus LockStatus ScriptList ScriptInfo \
-    Paused DeadlockList MemberList Member Recovered";
+    Paused DeadlockList MemberList Member Recovered Rebalanced";
 
 /// The files whose messages can gain fields without breaking a program.
 const GROWING: [&str; 2] = [

@@ -36,6 +36,13 @@ function figures({ entries, entry_size: entrySize, free_entries: free, ...usage 
   ].map(([figure, words]) => element("li", "", element("b", "", figure), ` ${words}`));
 }
 
+/** @param {Instance} instance @param {Instance[]} all */
+function place({ shard = "", role, in_sync: inSync, lag_ms: lag }, all) {
+  if (all.filter((other) => other.shard === shard).length < 2) return "";
+  if (role === "primary") return `primary of ${printable(shard)}`;
+  return `replica in ${printable(shard)}, ${inSync ? "in sync" : "not in sync"}${lag ? `, ${whole(lag)} ms behind` : ""}`;
+}
+
 class Card {
   /** @param {Instance} instance */
   constructor(instance) {
@@ -46,6 +53,7 @@ class Card {
     this.activeAt = 0;
 
     this.badge = element("span");
+    this.role = element("span");
     this.shape = element("span", "muted");
     this.activity = element("span", "activity warn");
     this.figures = element("ul", "figures");
@@ -68,7 +76,7 @@ class Card {
       button("All", "Show all entries", () => this.look(0, Infinity)),
       this.follow));
 
-    const title = element("div", "title", element("h3", "", printable(instance.name)), this.badge, this.shape);
+    const title = element("div", "title", element("h3", "", printable(instance.name)), this.badge, this.role, this.shape);
     this.root = element("article", "panel instance", element("div", "heading", title, this.activity),
       this.figures, this.failure, this.problem, this.navigation, this.summary.root, this.entries.root);
     this.problem.hidden = this.navigation.hidden = this.summary.root.hidden = true;
@@ -91,8 +99,8 @@ class Card {
     this.from = Math.max(Math.min(from, this.instance.entries - this.span), 0);
   }
 
-  /** @param {Instance} instance */
-  update(instance) {
+  /** @param {Instance} instance @param {string} role */
+  update(instance, role) {
     this.noteActivity(this.instance, instance);
     const resized = instance.entries !== this.instance.entries;
     this.instance = instance;
@@ -100,6 +108,9 @@ class Card {
     const up = instance.state !== "down";
     this.badge.className = `badge ${instance.state !== "up" ? "bad" : instance.draining ? "warn" : "good"}`;
     setText(this.badge, up && instance.draining ? "draining" : instance.state);
+    this.role.className = `badge ${instance.in_sync ? "good" : "warn"}`;
+    this.role.hidden = !role;
+    setText(this.role, role);
     const policy = instance.replacement ? `, ${instance.replacement} replacement` : "";
     setText(this.shape, `${count(instance.entries, "entry")} of ${size(instance.entry_size)}${policy}`);
     setChildren(this.figures, instance.replacement ? figures(instance) : []);
@@ -107,7 +118,8 @@ class Card {
     this.failure.hidden = !instance.failure;
 
     const { top, bottom } = this.root.getBoundingClientRect();
-    if (!up) this.showProblem("It is down, so its keys cannot be read. Start it again, or retire it with admin forget.");
+    const loss = instance.role === "replica" ? "its shard has one copy less" : "its keys cannot be read";
+    if (!up) this.showProblem(`It is down, so ${loss}. Start it again, or retire it with admin forget.`);
     else if (top < 2 * innerHeight && bottom > -innerHeight) this.load();
   }
 
@@ -173,5 +185,5 @@ export function showInstances(instances) {
     byId("instances").replaceChildren(...[...cards.values()].map((card) => card.root));
   }
   byId("no-instances").hidden = instances.length > 0;
-  [...cards.values()].forEach((card, at) => card.update(instances[at]));
+  [...cards.values()].forEach((card, at) => card.update(instances[at], place(instances[at], instances)));
 }

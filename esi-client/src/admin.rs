@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use redistinto_proto::{
-    Error,
+    Code, Error,
     dial::{Connection, Leader},
     v1::{
         self, Empty, admin_client::AdminClient, discovery_client::DiscoveryClient,
@@ -41,7 +41,8 @@ impl Admin {
         changed(self.stub().await?.dump(Empty {}).await)
     }
 
-    /// Moves a live instance's keys to the others, then retires it. It has no deadline.
+    /// Retires a live instance. If it is its shard's last copy, its keys first move to the other
+    /// shards. It has no deadline.
     pub async fn drain(&self, name: &str) -> Result<v1::Retired, Error> {
         let name = v1::InstanceName { name: name.into() };
         changed(self.stub().await?.drain(name).await)
@@ -80,7 +81,8 @@ impl Admin {
                 let mut list = v1::MemberList::default();
                 for instance in older.into_inner().instances {
                     let mut member = v1::Member::default();
-                    member.instance = Some(instance);
+                    (member.shard, member.role) = (instance.name.clone(), "primary".into());
+                    (member.instance, member.in_sync) = (Some(instance), true);
                     list.instances.push(member);
                 }
                 Ok(list)
@@ -95,6 +97,50 @@ impl Admin {
     pub async fn recover(&self, name: &str) -> Result<v1::Recovered, Error> {
         let name = v1::InstanceName { name: name.into() };
         changed(maintenance(self.connection().await?).recover(name).await)
+    }
+
+    /// Makes a replica in sync its shard's primary, with no error for any client.
+    pub async fn promote(&self, name: &str) -> Result<v1::Member, Error> {
+        self.make_primary(name, false).await
+    }
+
+    /// Makes any running copy the primary of a shard that is down. Writes that it lacks are lost.
+    pub async fn promote_by_force(&self, name: &str) -> Result<v1::Member, Error> {
+        self.make_primary(name, true).await
+    }
+
+    async fn make_primary(&self, name: &str, force: bool) -> Result<v1::Member, Error> {
+        let mut promotion = v1::Promotion::default();
+        (promotion.name, promotion.force) = (name.into(), force);
+        changed(
+            maintenance(self.connection().await?)
+                .promote(promotion)
+                .await,
+        )
+    }
+
+    /// Spreads the keys evenly over the shards that are up, and tells `progress` how far it is. It
+    /// has no deadline. Dropping it stops it, with nothing lost.
+    pub async fn rebalance(
+        &self,
+        mut progress: impl FnMut(&v1::Rebalanced),
+    ) -> Result<v1::Rebalanced, Error> {
+        let mut reports = changed(
+            maintenance(self.connection().await?)
+                .rebalance(Empty {})
+                .await,
+        )?;
+        loop {
+            match changed(reports.message().await.map(Response::new))? {
+                Some(report) if report.done => return Ok(report),
+                Some(report) => progress(&report),
+                None => {
+                    return Err(
+                        Code::OutcomeUnknown.error("the rebalancing was cut off; run it again")
+                    );
+                }
+            }
+        }
     }
 
     /// Tells all about one key, without counting as a reference to it.

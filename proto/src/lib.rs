@@ -53,6 +53,16 @@ impl v1::Instance {
 }
 
 impl v1::Member {
+    /// The instance's name.
+    pub fn name(&self) -> &str {
+        self.instance.as_ref().map_or("", |instance| &instance.name)
+    }
+
+    /// Whether it serves as a primary, or runs as a replica.
+    pub fn is_up(&self) -> bool {
+        self.instance.as_ref().is_some_and(v1::Instance::is_up)
+    }
+
     /// Whether it executes its shard's requests, or last did. One with no replica always does.
     pub fn is_primary(&self) -> bool {
         self.role != "replica"

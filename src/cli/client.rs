@@ -123,7 +123,17 @@ pub enum AdminCommand {
         #[arg(long)]
         require_all: bool,
     },
-    /// Move a live instance's keys to the others, and retire it
+    /// Make a replica its shard's primary
+    Promote {
+        /// The instance
+        name: String,
+        /// If the shard is down, go on with what this copy has, and lose the writes that it lacks
+        #[arg(long)]
+        force: bool,
+    },
+    /// Spread the keys evenly over the shards; Ctrl-C stops it with nothing lost
+    Rebalance,
+    /// Retire a live instance; the keys of a shard's last copy move to the other shards
     Drain {
         /// The instance
         name: String,

@@ -53,6 +53,9 @@ pub struct CoordinatorOptions {
     #[arg(long, value_name = "SECONDS", value_parser = units::seconds_or_off)]
     #[arg(default_value = Settings::default().client_timeout.unwrap_or_default().as_secs_f64().to_string())]
     client_timeout: Duration,
+    /// The copies in sync, the primary's included, that a write needs
+    #[arg(long, value_name = "N", default_value_t = Settings::default().min_copies)]
+    pub min_copies: usize,
     /// Threads that serve connections [default: half the cores available]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub threads: Option<u16>,
@@ -229,6 +232,7 @@ impl CoordinatorOptions {
             access: self.access.access()?,
         };
         let mut settings = Settings::from(config);
+        settings.min_copies = self.min_copies;
         settings.client_timeout = Some(self.client_timeout).filter(|timeout| !timeout.is_zero());
         settings.etcd_credentials = election.credentials()?;
         settings.check()?;

@@ -18,6 +18,9 @@ pub struct InstanceOptions {
     /// The folder that it dumps to and recovers from, created if missing
     #[arg(long, value_name = "DIR")]
     mount: PathBuf,
+    /// Join this instance's shard as a replica; after the first join, roles change by themselves
+    #[arg(long, value_name = "NAME")]
+    replica_of: Option<String>,
     /// Which value makes room in a full store
     #[arg(long, value_name = "POLICY", default_value = "circular", value_parser = replacement())]
     replacement: Replacement,
@@ -95,6 +98,7 @@ impl InstanceOptions {
         });
         (settings.persistence, settings.sync) = (store.persistence, store.sync);
         (settings.allow_shrink, settings.allow_damage) = (store.allow_shrink, store.allow_damage);
+        settings.replica_of = self.replica_of;
         Ok(settings)
     }
 }

@@ -18,6 +18,7 @@ pub use client::{AdminCommand, Cluster, Del, Get, Run, Scan, Set, Trust};
 pub use coordinator::CoordinatorOptions;
 pub use instance::{InstanceOptions, StoreOptions};
 pub use layers::{Parsed, VARIABLE_PREFIX, parse, wants_json};
+use redistinto_coordinator::Settings;
 use redistinto_instance::Replacement;
 pub use secrets::can_be_read_again;
 use tracing::level_filters::LevelFilter;
@@ -177,6 +178,10 @@ pub struct Up {
     #[arg(long, value_name = "N", default_value_t = 3)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=256))]
     pub instances: u16,
+    /// How many replicas each instance gets
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    #[arg(value_parser = clap::value_parser!(u8).range(..Settings::MAX_COPIES as i64))]
+    pub replicas: u8,
     /// Run these scripts, print the entry map and stop
     #[arg(long, value_name = "SCRIPT", num_args = 1..)]
     pub run: Vec<PathBuf>,

@@ -9,7 +9,7 @@ use crate::{
     cli::AdminCommand,
     failure::{Failure, REFUSED},
     output::{self, Output},
-    view::{self, instances, locks, words::progress_bar},
+    view::{self, instances, locks, map::Map, words::progress_bar},
 };
 
 const POLL: Duration = Duration::from_millis(200);
@@ -21,6 +21,13 @@ pub async fn admin(client: &Client, command: AdminCommand, output: Output) -> Re
         Map { limit } => output.show(&map(client, limit, output).await?, view::map::describe),
         Instances => output.show(&admin.members().await?, instances::list),
         Recover { name } => recover(&admin, &name, output).await,
+        Promote { name, force: false } => {
+            output.show(&admin.promote(&name).await?, instances::promoted)
+        }
+        Promote { name, .. } => {
+            output.show(&admin.promote_by_force(&name).await?, instances::promoted)
+        }
+        Rebalance => output.show(&rebalance(&admin).await?, instances::rebalanced),
         Compact => output.show(&admin.compact().await?, instances::compacted),
         Dump { require_all } => show_dump(dump(&admin).await?, require_all, output),
         Drain { name } => output.show(&admin.drain(&name).await?, instances::drained),
@@ -57,7 +64,7 @@ async fn recover(admin: &Admin, name: &str, output: Output) -> Result<(), Failur
 }
 
 /// Fetches the map, with what the picture needs if there is to be one.
-pub async fn map(client: &Client, limit: u32, output: Output) -> Result<v1::ClusterMap, Failure> {
+pub async fn map(client: &Client, limit: u32, output: Output) -> Result<Map, Failure> {
     let mut request = v1::MapRequest {
         limit: Some(limit),
         ..Default::default()
@@ -66,7 +73,19 @@ pub async fn map(client: &Client, limit: u32, output: Output) -> Result<v1::Clus
         request.slices = view::map::SLICES;
         request.preview = view::map::preview_bytes(limit);
     }
-    Ok(client.admin().map(request).await?)
+    let map = client.admin().map(request).await?;
+    Ok(Map::new(map, client.admin().members().await?))
+}
+
+async fn rebalance(admin: &Admin) -> Result<v1::Rebalanced, Failure> {
+    let bar = progress_bar("keys");
+    let report = admin.rebalance(|progress| {
+        bar.set_length(progress.planned);
+        bar.set_position(progress.moved);
+    });
+    let report = report.await;
+    bar.finish_and_clear();
+    Ok(report?)
 }
 
 async fn dump(admin: &Admin) -> Result<v1::DumpReport, Failure> {

@@ -2,6 +2,7 @@
 
 mod admin;
 mod children;
+mod plan;
 mod process;
 mod run;
 mod servers;

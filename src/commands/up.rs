@@ -1,63 +1,47 @@
 //! `up`: a whole cluster on this machine, as separate processes.
 
 use std::{
-    ffi::OsString,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    path::PathBuf,
     time::{Duration, Instant},
 };
 
 use clap::ArgMatches;
 use futures_util::{FutureExt, future};
-use redistinto_client::{Client, Options, Target, Token, v1};
+use redistinto_client::{Client, Options, Target, v1};
 use redistinto_coordinator::Settings;
 use redistinto_proto::Code;
 use serde::Serialize;
 
 use super::{
     admin,
-    children::{Child, flag, inherited},
+    children::Child,
+    plan::{Place, Plan},
     process::cannot_start,
     run,
     servers::Listening,
     signals::{self, StopSignals},
 };
 use crate::{
-    cli::{self, CoordinatorOptions, Logging, StoreOptions, Up, is_on},
+    cli::{self, Up},
     failure::Failure,
     outlet,
     output::{self, Output},
-    view::{self, transcript::Summary, words::count},
+    view::{self, transcript::Summary},
 };
 
-const RESP_ADDRESS: &str = "127.0.0.1:7379";
-const HTTP_ADDRESS: &str = "127.0.0.1:7381";
 const POLL: Duration = Duration::from_millis(20);
 const TIME_TO_LEAD: Duration = Duration::from_secs(5);
 const TIME_TO_BE_ELECTED: Duration = Duration::from_secs(30);
 const TIME_TO_JOIN: Duration = Duration::from_secs(30);
 const MAP_LIMIT: u32 = 1000;
 
-/// The options that name a file with a secret.
-const SECRET_FILES: [&str; 4] = [
-    "client-token-file",
-    "operator-token-file",
-    "instance-token-file",
-    "etcd-password-file",
-];
-
-/// What to start.
-struct Plan<'a> {
-    up: Up,
-    config: Settings,
-    matches: &'a ArgMatches,
-}
-
 /// What has been started, and still runs.
 #[derive(Default)]
 struct Servers {
     coordinator: Option<Child>,
     instances: Vec<Child>,
+    /// Those that were started as replicas, whatever their role now.
+    replicas: Vec<Child>,
 }
 
 #[derive(Serialize)]
@@ -78,7 +62,7 @@ struct Ran {
     #[serde(flatten)]
     summary: Summary,
     #[serde(flatten)]
-    map: v1::ClusterMap,
+    map: view::map::Map,
 }
 
 pub async fn up(
@@ -92,6 +76,12 @@ pub async fn up(
         outlet::open().map_err(cannot_start)?;
     }
     let config = up.coordinator.settings()?;
+    if config.min_copies > usize::from(up.replicas) + 1 {
+        let (copies, replicas) = (config.min_copies, config.min_copies - 1);
+        return Err(Failure::usage(format!(
+            "--min-copies {copies} needs --replicas {replicas} or more"
+        )));
+    }
     (warnings.into_iter().chain(cli::unused_token(&config))).for_each(output::warn);
     let scripts = run::load(&up.run)?;
     // A certificate that signs itself needs no other authority.
@@ -150,13 +140,12 @@ async fn operate(
                 })
                 .collect(),
         };
-        let instances = client.admin().instances().await?.instances;
-        let loaded = instances
-            .iter()
-            .filter_map(|i| i.usage)
-            .map(|u| u.keys)
+        let members = client.admin().members().await?.instances.into_iter();
+        let primaries = members.filter(v1::Member::is_primary);
+        let loaded = primaries
+            .filter_map(|it| Some(it.instance?.usage?.keys))
             .sum();
-        output.show(&ready, |ready| plan.describe(ready, loaded))?;
+        output.show(&ready, |ready| plan.describe(&ready.listening, loaded))?;
     }
     if scripts.is_empty() {
         return Err(servers.supervise().await);
@@ -177,132 +166,10 @@ async fn operate(
     ran.summary.outcome()
 }
 
-impl Plan<'_> {
-    /// Defaults come first, so that the user's flags override them.
-    fn arguments(&self, command: &str, own: Vec<OsString>) -> Vec<OsString> {
-        let defaults = vec![command.into(), flag("log-level", "warn")];
-        [defaults, inherited::<Logging>(self.matches), own].concat()
-    }
-
-    fn start_coordinator(&self) -> Result<Child, Failure> {
-        let mut own = vec![
-            flag("resp-listen", RESP_ADDRESS),
-            flag("http-listen", HTTP_ADDRESS),
-        ];
-        own.extend(inherited::<CoordinatorOptions>(self.matches));
-        own.retain(|flag| !names_a_secret_file(flag));
-        let files = SECRET_FILES.iter();
-        own.extend(files.filter_map(|option| Some(flag(option, self.reloadable(option)?))));
-        let access = &self.config.access;
-        let mut tokens = exposed([
-            ("REDISTINTO_CLIENT_TOKEN", &access.client_token),
-            ("REDISTINTO_OPERATOR_TOKEN", &access.operator_token),
-            ("REDISTINTO_INSTANCE_TOKEN", &access.instance_token),
-        ]);
-        let password = &self.config.etcd_credentials.password;
-        tokens.extend(
-            password
-                .iter()
-                .map(|it| ("REDISTINTO_ETCD_PASSWORD", it.expose())),
-        );
-        Child::start("coordinator", self.arguments("coordinator", own), &tokens)
-    }
-
-    /// The file of a secret, if a child can read it too. One from a pipe goes only in its variable.
-    fn reloadable(&self, option: &str) -> Option<&PathBuf> {
-        let file = self.matches.get_one::<PathBuf>(&option.replace('-', "_"));
-        file.filter(|file| cli::can_be_read_again(file))
-    }
-
-    /// The ways to reach the coordinator. Its certificate may name this machine as `localhost`.
-    fn targets(&self, address: SocketAddr) -> Result<Vec<Target>, Failure> {
-        let target = Target {
-            token: self.config.access.operator_token.clone(),
-            tls: self.up.trust.tls()?,
-            ..Target::new(&address.to_string())
-        };
-        let mut targets = vec![target.clone()];
-        if let Some(mut tls) = target.tls.clone().filter(|tls| tls.server_name.is_none()) {
-            tls.server_name = Some("localhost".into());
-            let tls = Some(tls);
-            targets.push(Target { tls, ..target });
-        }
-        Ok(targets)
-    }
-
-    fn start_instance(&self, index: usize, coordinator: &Target) -> Result<Child, Failure> {
-        let (up, number) = (&self.up, index + 1);
-        let name = format!("instance-{number}");
-        let mut own = inherited::<StoreOptions>(self.matches);
-        own.extend([
-            flag("name", &name),
-            flag("mount", self.config.data_dir.join(&name)),
-            flag("coordinator", coordinator.addresses.join(",")),
-            flag(
-                "replacement",
-                up.replacement[index % up.replacement.len()].to_string(),
-            ),
-        ]);
-        own.extend(self.region(number).map(|name| flag("shared-memory", name)));
-        own.extend(up.trust.tls_ca.iter().map(|path| flag("tls-ca", path)));
-        let server_name = (coordinator.tls.as_ref()).and_then(|tls| tls.server_name.as_ref());
-        own.extend(server_name.map(|name| flag("tls-server-name", name)));
-        own.extend((self.reloadable("instance-token-file")).map(|file| flag("token-file", file)));
-        let tokens = exposed([("REDISTINTO_TOKEN", &self.config.access.instance_token)]);
-        Child::start(&name, self.arguments("instance", own), &tokens)
-    }
-
-    fn region(&self, number: usize) -> Option<String> {
-        let name = self.up.store.shared_memory.clone().filter(is_on)?;
-        Some(match self.up.instances {
-            1 => name,
-            _ => format!("{name}-{number}"),
-        })
-    }
-
-    fn describe(&self, ready: &Ready, loaded: u64) -> String {
-        let config = &self.config;
-        let mut text = format!(
-            "A coordinator and {} of {} × {} are up, with their data in {}.\n{}",
-            count(self.up.instances.into(), "instance"),
-            count(config.entries, "entry"),
-            count(config.entry_size, "byte"),
-            config.data_dir.display(),
-            ready.listening.describe(),
-        );
-        let regions = (1..=self.up.instances.into()).filter_map(|number| self.region(number));
-        let regions = Vec::from_iter(regions).join(", ");
-        if !regions.is_empty() {
-            text += &format!("Shared memory: {regions}\n");
-        }
-        if loaded > 0 {
-            let values = count(loaded, "value");
-            text += &format!("They loaded {values}. To start empty, remove that folder first.\n");
-        }
-        if self.up.run.is_empty() {
-            text += "Press Ctrl-C to stop them.";
-        }
-        text
-    }
-}
-
-fn names_a_secret_file(flag: &OsString) -> bool {
-    let flag = flag.to_string_lossy();
-    flag.split_once('=')
-        .is_some_and(|(name, _)| SECRET_FILES.contains(&name.trim_start_matches("--")))
-}
-
-fn exposed<'a, const N: usize>(
-    tokens: [(&'a str, &'a Option<Token>); N],
-) -> Vec<(&'a str, &'a str)> {
-    let expose =
-        |(variable, token): (_, &'a Option<Token>)| Some((variable, token.as_ref()?.expose()));
-    tokens.into_iter().filter_map(expose).collect()
-}
-
 impl Servers {
     fn all(&mut self) -> impl Iterator<Item = &mut Child> {
-        self.coordinator.iter_mut().chain(&mut self.instances)
+        let instances = self.instances.iter_mut().chain(&mut self.replicas);
+        self.coordinator.iter_mut().chain(instances)
     }
 
     /// Starts them all, and returns once every instance serves.
@@ -318,11 +185,21 @@ impl Servers {
             false => TIME_TO_BE_ELECTED,
         };
         let (client, target) = self.unless_one_dies(connect(&targets, patience)).await?;
-        for index in 0..plan.up.instances.into() {
-            self.instances.push(plan.start_instance(index, target)?);
+        for place in plan.places(0..=0) {
+            self.instances.push(plan.start_instance(place, target)?);
         }
-        let names = Vec::from_iter(self.instances.iter().map(|child| child.name.clone()));
-        self.unless_one_dies(all_up(&client, &names)).await?;
+        // A shard may need any of its earlier replicas to start. A new one needs its shard.
+        let members = client.admin().members().await?.instances;
+        let is_known = |place: &Place| members.iter().any(|it| it.name() == place.name());
+        let known = plan.places(1..=Settings::MAX_COPIES as u8).filter(is_known);
+        let new = plan.places(1..=plan.up.replicas).filter(|it| !is_known(it));
+        for places in [Vec::from_iter(known), Vec::from_iter(new)] {
+            for place in places {
+                self.replicas.push(plan.start_instance(place, target)?);
+            }
+            let names = Vec::from_iter(self.all().skip(1).map(|child| child.name.clone()));
+            self.unless_one_dies(all_up(&client, &names)).await?;
+        }
         Ok((client, listening))
     }
 
@@ -350,18 +227,26 @@ impl Servers {
             let Some(instance) = index.checked_sub(1) else {
                 return failure;
             };
-            self.instances.remove(instance);
+            match instance.checked_sub(self.instances.len()) {
+                Some(replica) => self.replicas.remove(replica),
+                None => self.instances.remove(instance),
+            };
             output::note(&format!("warning: {}; the others go on", failure.message));
         }
     }
 
-    /// The instances go first, so that the coordinator outlasts their last dumps.
+    /// Replicas go first, so that none takes over, and the coordinator outlasts all last dumps.
     async fn stop(&mut self) -> Result<(), Failure> {
         let mut outcome = Ok(());
-        self.instances.iter_mut().for_each(Child::ask_to_stop);
-        for child in self.instances.iter_mut().chain(&mut self.coordinator) {
-            child.ask_to_stop();
-            outcome = outcome.and(child.ended().await);
+        for children in [
+            &mut self.replicas,
+            &mut self.instances,
+            self.coordinator.as_mut_slice(),
+        ] {
+            children.iter_mut().for_each(Child::ask_to_stop);
+            for child in children {
+                outcome = outcome.and(child.ended().await);
+            }
         }
         outcome
     }
@@ -404,15 +289,12 @@ async fn all_up(client: &Client, names: &[String]) -> Result<(), Failure> {
                 return Err(Code::NoSpace.error(message).into());
             }
         }
-        let listed = Vec::from_iter(members.into_iter().flat_map(|it| it.instance));
-        let find = |name: &String| listed.iter().find(|instance| instance.name == *name);
-        if names
-            .iter()
-            .all(|name| find(name).is_some_and(v1::Instance::is_up))
-        {
+        let find = |name: &String| members.iter().find(|member| member.name() == name);
+        let is_ready = |it: &v1::Member| it.is_up() && (it.in_sync || it.failure.is_some());
+        if names.iter().all(|name| find(name).is_some_and(is_ready)) {
             return Ok(());
         }
-        let is_absent = |name: &&String| find(name).is_none_or(|it| it.address.is_none());
+        let is_absent = |name: &&String| find(name).is_none_or(|it| it.version.is_none());
         if let Some(name) = names.iter().find(is_absent)
             && start.elapsed() > TIME_TO_JOIN
         {

@@ -47,7 +47,54 @@ pub fn list(list: &v1::MemberList) -> String {
         let (instance, failure) = (member.instance.as_ref()?, member.failure.as_ref()?);
         Some(format!("\n{}: {}", name(&instance.name), name(failure)))
     });
-    table(header, list.instances.iter().map(row)) + &String::from_iter(failures)
+    let mut text = table(header, list.instances.iter().map(row));
+    if list
+        .instances
+        .iter()
+        .any(|member| member.shard != member.name())
+    {
+        text += &format!("\n\n{}", shards(list));
+    }
+    text + &String::from_iter(failures)
+}
+
+fn shards(list: &v1::MemberList) -> String {
+    let mut members = Vec::from_iter(&list.instances);
+    members.sort_by_key(|member| (&member.shard, !member.is_primary()));
+    let row = |member: &v1::Member| {
+        [
+            name(&member.shard).into(),
+            name(member.name()).into(),
+            name(&member.role).into(),
+            if member.in_sync { "yes" } else { "no" }.into(),
+            (member.lag_ms).map_or("-".into(), |lag| format!("{} ms", number(lag))),
+        ]
+    };
+    table(
+        ["SHARD", "NAME", "ROLE", "IN SYNC", "LAG"],
+        members.into_iter().map(row),
+    )
+}
+
+/// `primary of a`, or `replica in a, in sync`.
+pub fn place(member: &v1::Member) -> String {
+    let shard = name(&member.shard);
+    match (member.is_primary(), member.in_sync, member.lag_ms) {
+        (true, ..) => format!("primary of {shard}"),
+        (_, true, Some(lag @ 1..)) => {
+            format!("replica in {shard}, in sync, {} ms behind", number(lag))
+        }
+        (_, true, _) => format!("replica in {shard}, in sync"),
+        _ => format!("replica in {shard}, not in sync"),
+    }
+}
+
+pub fn promoted(member: &v1::Member) -> String {
+    format!("{} is the {}.", name(member.name()), place(member))
+}
+
+pub fn rebalanced(report: &v1::Rebalanced) -> String {
+    format!("Moved {}.", count(report.moved, "key"))
 }
 
 pub fn state(instance: &v1::Instance) -> String {

@@ -1,6 +1,7 @@
 //! The entry map: each instance's figures, a picture of its entries, and its values.
 
 use redistinto_proto::{key, v1};
+use serde::Serialize;
 
 use super::{
     instances, picture,
@@ -21,7 +22,48 @@ pub fn preview_bytes(limit: u32) -> u32 {
     ((1 << 20) / limit.max(1)).clamp(64, 4096)
 }
 
-pub fn describe(map: &v1::ClusterMap) -> String {
+/// The entry maps, each with its instance's place in its shard.
+#[derive(Serialize)]
+pub struct Map {
+    instances: Vec<Mapped>,
+}
+
+#[derive(Serialize)]
+struct Mapped {
+    #[serde(flatten)]
+    map: v1::InstanceMap,
+    shard: String,
+    role: String,
+    in_sync: bool,
+    lag_ms: Option<u64>,
+    /// The same in words, if its shard has another copy.
+    #[serde(skip)]
+    place: Option<String>,
+}
+
+impl Map {
+    pub fn new(map: v1::ClusterMap, members: v1::MemberList) -> Self {
+        let all = members.instances;
+        let mapped = map.instances.into_iter().filter_map(|map| {
+            let name = &map.instance.as_ref()?.name;
+            let member = all.iter().find(|member| member.name() == name)?;
+            let copies = all.iter().filter(|other| other.shard == member.shard);
+            Some(Mapped {
+                shard: member.shard.clone(),
+                role: member.role.clone(),
+                in_sync: member.in_sync,
+                lag_ms: member.lag_ms,
+                place: (copies.count() > 1).then(|| instances::place(member)),
+                map,
+            })
+        });
+        Self {
+            instances: mapped.collect(),
+        }
+    }
+}
+
+pub fn describe(map: &Map) -> String {
     let size = console::Term::stdout().size_checked();
     draw(
         map,
@@ -29,16 +71,16 @@ pub fn describe(map: &v1::ClusterMap) -> String {
     )
 }
 
-fn draw(map: &v1::ClusterMap, width: usize) -> String {
+fn draw(map: &Map, width: usize) -> String {
     if map.instances.is_empty() {
         return instances::NONE.into();
     }
     let (mut text, mut drawn) = (String::new(), false);
-    for map in &map.instances {
+    for Mapped { map, place, .. } in &map.instances {
         let Some(instance) = &map.instance else {
             continue;
         };
-        text += &heading(instance);
+        text += &heading(instance, place.as_deref());
         if instance.is_up() {
             let entries = drawn_entries(map, instance);
             if entries < instance.entries {
@@ -56,17 +98,18 @@ fn draw(map: &v1::ClusterMap, width: usize) -> String {
     text
 }
 
-fn heading(instance: &v1::Instance) -> String {
+fn heading(instance: &v1::Instance, place: Option<&str>) -> String {
     let usage = instance.usage.unwrap_or_default();
     let policy = instance
         .replacement
         .as_ref()
         .map(|policy| format!(", {}", name(policy)));
     let title = format!(
-        "{} ({}{})",
+        "{} ({}{}{})",
         name(&instance.name),
         instances::state(instance),
-        policy.unwrap_or_default()
+        policy.unwrap_or_default(),
+        place.map(|place| format!(", {place}")).unwrap_or_default(),
     );
     let mut figures = [
         count(usage.keys, "value"),

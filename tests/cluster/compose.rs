@@ -28,6 +28,8 @@ const SERVICES: [&str; 6] = [
     "etcd",
 ];
 
+const REPLICAS: [&str; 3] = ["replica-1", "replica-2", "replica-3"];
+
 /// A Compose project, whose containers, volumes and images go when it is dropped.
 struct Project {
     name: String,
@@ -63,11 +65,21 @@ impl Project {
         project.sandbox.import("Dockerfile");
         project.sandbox.import("docker-compose.yml");
         project.sandbox.import("standbys.env");
+        project.sandbox.import("replicas.env");
         // The name of a container that is away must not be looked up outside the project.
         // No store fits in this much shared memory.
-        let services =
-            SERVICES.map(|service| format!("  {service}: {{dns: 127.0.0.1, shm_size: 8k}}\n"));
-        let overrides = format!("services:\n{}", services.concat());
+        let services = SERVICES.iter().chain(&REPLICAS);
+        let services = services.map(|service| {
+            format!(
+                "  {service}: {{dns: 127.0.0.1, shm_size: 8k}}
+"
+            )
+        });
+        let overrides = format!(
+            "services:
+{}",
+            String::from_iter(services)
+        );
         project
             .sandbox
             .write("docker-compose.override.yml", overrides);
@@ -141,7 +153,7 @@ impl Project {
     }
 }
 
-/// The containers of a project that has a standby.
+/// A project's containers.
 struct Containers<'a> {
     project: &'a Project,
     ids: BTreeMap<&'static str, String>,
@@ -319,4 +331,34 @@ fn standbys_come_through_partitions_and_a_rolling_restart() {
         cluster.wait_for_instances(3);
     }
     assert_values();
+}
+
+#[test]
+fn replicas_hide_a_killed_primary() {
+    let Some(project) = Project::create("replicas", "--env-file replicas.env") else {
+        return;
+    };
+    let cluster = Containers::start(&project);
+    let wait_for_all = || {
+        wait_until("six copies in sync", || {
+            let list = cluster.run("admin instances --json");
+            let is_in_sync = |index: usize| {
+                let instance = &list.json()["instances"][index];
+                instance["in_sync"] == true && instance["state"] == "up"
+            };
+            list.code == Some(0) && (0..6).all(is_in_sync)
+        });
+    };
+    wait_for_all();
+    cluster.run("set k old").ok();
+    cluster.docker("kill", "instance-1");
+    assert_eq!(cluster.run("get k").ok(), "old");
+    cluster.run("set k new").ok();
+
+    cluster.docker("start", "instance-1");
+    wait_for_all();
+    cluster.run("admin promote instance-1").ok();
+    assert_eq!(cluster.run("get k").ok(), "new");
+    let first = &cluster.run("admin instances --json").json()["instances"][0];
+    assert_eq!([&first["role"], &first["persistence"]], ["primary", "log"]);
 }

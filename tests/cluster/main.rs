@@ -20,6 +20,7 @@ mod overload;
 mod readme;
 mod recovery;
 mod redis;
+mod replicas;
 mod scripts;
 mod signals;
 mod silent_clients;

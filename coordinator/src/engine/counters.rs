@@ -24,6 +24,8 @@ pub struct Counters {
     pub misses: u64,
     pub errors: Map<Code, u64>,
     pub compaction_rounds: u64,
+    /// Times that another copy took over from a primary, planned or not.
+    pub failovers: u64,
     /// Sampled commands by latency. The last bucket has those over all bounds.
     pub latencies: [u64; LATENCY_BOUNDS.len() + 1],
     pub latency_sum: Duration,

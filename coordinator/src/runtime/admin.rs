@@ -36,10 +36,13 @@ impl Cluster {
     }
 
     /// Returns once the instance serves as its shard's primary.
-    pub async fn promote(self: &Arc<Self>, name: &str, force: bool) -> Result<(), Error> {
+    pub async fn promote(self: &Arc<Self>, name: &str, force: bool) -> Result<v1::Member, Error> {
         let mut session = Session::open(self);
         self.turn().state.engine.promote(session.id, name, force)?;
-        session.answer().await.map(drop)
+        session.answer().await?;
+        let mut members = self.turn().members().into_iter();
+        let promoted = members.find(|it| it.name() == name);
+        promoted.ok_or_else(|| Code::NoSuchInstance.error("the instance has left meanwhile"))
     }
 
     /// Evens out the members' keys, and gives how many moved. Now and then it tells how many have,

@@ -137,12 +137,17 @@ impl Membership {
         instance.copy.in_sync && self.journal.has_saved(instance.joined_at)
     }
 
+    /// Those that run.
+    pub fn copies_in_sync(&self, member: &Member) -> usize {
+        let counts = |it: &&Instance| it.process.is_some() && self.is_in_sync(it);
+        member.instances.iter().filter(counts).count()
+    }
+
     /// Why a member that is up may not be written to, if `--min-copies` forbids it.
     #[inline]
     pub fn lack_of_copies(&self, member: &Member) -> Option<Error> {
         let needed = Some(self.config.min_copies).filter(|needed| *needed > 1)?;
-        let counts = |it: &&Instance| it.process.is_some() && self.is_in_sync(it);
-        let copies = member.instances.iter().filter(counts).count();
+        let copies = self.copies_in_sync(member);
         (copies < needed).then(|| {
             Code::TooFewCopies.error(format!(
                 "shard {} has {copies} of the {needed} copies in sync that --min-copies asks for; \

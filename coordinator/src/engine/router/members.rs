@@ -8,6 +8,7 @@ use redistinto_proto::{
 use super::Router;
 use crate::{
     engine::{
+        gates::Wait,
         links::{Purpose, Step},
         membership::{Member, State, Subject},
         placement::Choice,
@@ -153,6 +154,28 @@ impl Router {
 
     pub fn members(&self) -> Vec<v1::Member> {
         self.membership.describe(self.now.unix_millis)
+    }
+
+    /// Why a write of a new key would be refused now.
+    pub fn check_ready(&mut self) -> Result<(), Error> {
+        self.review_placement();
+        let refusal = self
+            .membership
+            .no_place()
+            .filter(|_| self.placement.is_empty());
+        refusal.map_or(Ok(()), Err)
+    }
+
+    /// How many replicas have every write that was acknowledged, in the shard that has the fewest.
+    pub fn replicas_in_sync(&self) -> usize {
+        let up = self.membership.iter().filter(|(_, member)| member.is_up());
+        let copies = up.map(|(_, member)| self.membership.copies_in_sync(member));
+        copies.min().unwrap_or(0).saturating_sub(1)
+    }
+
+    /// Has the session woken at the next tick, or at any change before.
+    pub fn wake_soon(&mut self, session: SessionId) {
+        self.gates.wait(session, Wait::Change);
     }
 
     pub fn check_instance(&self, name: &str) -> Result<(), Error> {

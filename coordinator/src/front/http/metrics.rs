@@ -1,6 +1,6 @@
 //! `/metrics`. The core keeps plain counters, and they become metrics only when scraped.
 
-use std::{fmt, sync::atomic::Ordering::Relaxed};
+use std::{collections::BTreeMap, fmt, sync::atomic::Ordering::Relaxed};
 
 use axum::{
     extract::State,
@@ -24,6 +24,7 @@ use crate::{
 /// A name without `redistinto_` and `_total`, a type, a description, and the value or its source.
 type Row<V> = (&'static str, MetricType, &'static str, V);
 type Figure = fn(&v1::Instance, &v1::Usage) -> u64;
+type CopyTest = fn(&v1::Member) -> bool;
 type MemberFigure = fn(&v1::Member) -> Option<u64>;
 
 #[rustfmt::skip]
@@ -44,10 +45,22 @@ const PER_INSTANCE: [Row<Figure>; 12] = [
 
 #[rustfmt::skip]
 const PER_MEMBER: &[Row<MemberFigure>] = &[
+    ("instance_primary", Gauge, "Whether it is its shard's primary", |m| Some(m.is_primary().into())),
+    ("instance_in_sync", Gauge, "Whether it has every acknowledged write", |m| Some(m.in_sync.into())),
+    ("instance_lag_bytes", Gauge, "Changes that a replica has yet to apply", |m| m.lag_bytes),
+    ("instance_lag_seconds", Gauge, "How long the oldest of those has waited", |m| Some(m.lag_ms? / 1000)),
     ("instance_set_aside_values", Gauge, "Values that wait for admin recover", |m| Some(m.set_aside)),
     ("instance_disk_failing", Gauge, "Whether its values are not reaching its disk", |m| Some(m.failure.is_some().into())),
     ("instance_log_bytes", Gauge, "The size of its log", |m| m.log_bytes),
     ("instance_log_unsynced_seconds", Gauge, "Since its log was last synced, or 0 if all of it is", |m| Some(m.unsynced_ms? / 1000)),
+];
+
+/// Each counts the shard's copies of some kind.
+#[rustfmt::skip]
+const PER_SHARD: &[Row<CopyTest>] = &[
+    ("shard_up", Gauge, "Whether the shard has a primary that serves", |m| m.is_primary() && m.is_up()),
+    ("shard_copies", Gauge, "Its instances", |_| true),
+    ("shard_copies_in_sync", Gauge, "Those that are up and in sync", |m| m.in_sync && m.is_up()),
 ];
 
 pub async fn scrape(State(node): State<Node>) -> Result<Response, Refusal> {
@@ -89,6 +102,8 @@ impl Term {
         #[rustfmt::skip]
         let plain = vec![
             ("epoch", Gauge, "Grows each time a coordinator starts to lead", cluster.epoch),
+            ("min_copies", Gauge, "Copies in sync that a write needs", cluster.config.min_copies as u64),
+            ("failovers", Counter, "Times that another copy took over from a primary", counters.failovers),
             ("keys", Gauge, "Keys in the directory", keys as u64),
             ("sessions", Gauge, "Connections, streams and scripts being served", sessions as u64),
             ("queued_bytes", Gauge, "Requests and replies held", cluster.budget.used() as u64),
@@ -130,6 +145,19 @@ impl Term {
         let sum = self.counters.latency_sum.as_secs_f64();
         out.encode_descriptor("command_duration_seconds", help, None, Histogram)?
             .encode_histogram::<NoLabelSet>(sum, counts.iter().sum(), &buckets, None)
+    }
+
+    fn encode_shards(&self, out: &mut DescriptorEncoder) -> fmt::Result {
+        let mut shards = BTreeMap::<&str, Vec<&v1::Member>>::new();
+        (self.members.iter()).for_each(|it| shards.entry(&it.shard).or_default().push(it));
+        for &(name, kind, help, counts) in PER_SHARD {
+            let mut family = out.encode_descriptor(name, help, None, kind)?;
+            for (shard, copies) in &shards {
+                let count = copies.iter().filter(|copy| counts(copy)).count() as u64;
+                encode_value(family.encode_family(&[("shard", *shard)])?, kind, count)?;
+            }
+        }
+        Ok(())
     }
 
     fn encode_instances(&self, out: &mut DescriptorEncoder) -> fmt::Result {
@@ -175,6 +203,7 @@ impl Collector for Snapshot {
         self.term.iter().try_for_each(|term| {
             term.encode_errors(&mut out)?;
             term.encode_latency(&mut out)?;
+            term.encode_shards(&mut out)?;
             term.encode_instances(&mut out)
         })
     }

@@ -24,6 +24,7 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
+use redistinto_proto::Code;
 use tokio::task::JoinSet;
 use tracing::debug;
 
@@ -103,17 +104,41 @@ fn routes(node: Node) -> Router {
 }
 
 /// Ready means that a write would be taken now.
-async fn readiness(State(node): State<Node>) -> (StatusCode, &'static str) {
+async fn readiness(State(node): State<Node>) -> (StatusCode, String) {
     let Ok(cluster) = node.cluster() else {
-        return (StatusCode::SERVICE_UNAVAILABLE, "standing by\n");
+        return (
+            StatusCode::SERVICE_UNAVAILABLE,
+            "standing by
+"
+            .into(),
+        );
     };
-    let turn = cluster.turn();
-    let cause = if !turn.is_serving() {
-        "waiting for instances\n"
-    } else if !turn.instances().iter().any(|one| one.is_up()) {
-        "no instance is up\n"
-    } else {
-        return (StatusCode::OK, "ready\n");
+    let mut turn = cluster.turn();
+    let cause = match turn.check_ready().map_err(|error| error.code) {
+        _ if !turn.is_serving() => "waiting for instances",
+        Ok(()) => "ready",
+        Err(Code::TooFewCopies) => "too few copies are in sync",
+        Err(Code::NoInstances) => "no instance is up",
+        Err(_) => "a disk fails",
     };
-    (StatusCode::SERVICE_UNAVAILABLE, cause)
+    let replicas = Vec::from_iter(turn.members().into_iter().filter(|it| !it.is_primary()));
+    let mut text = format!(
+        "{cause}
+"
+    );
+    if !replicas.is_empty() {
+        let in_sync = replicas
+            .iter()
+            .filter(|it| it.in_sync && it.is_up())
+            .count();
+        text += &format!(
+            "replicas in sync: {in_sync} of {}
+",
+            replicas.len()
+        );
+    }
+    match cause {
+        "ready" => (StatusCode::OK, text),
+        _ => (StatusCode::SERVICE_UNAVAILABLE, text),
+    }
 }

@@ -180,6 +180,19 @@ impl Backend {
         self.session.cluster.turn().unwatch(self.session.id);
     }
 
+    pub fn uptime(&self) -> Duration {
+        self.node.uptime()
+    }
+
+    pub fn replicas_in_sync(&self) -> usize {
+        self.session.cluster.turn().replicas_in_sync()
+    }
+
+    /// Has the connection polled again within a tick.
+    pub fn wake_soon(&self) {
+        self.session.cluster.turn().wake_soon(self.session.id);
+    }
+
     pub fn statistics(&self) -> Statistics {
         let turn = self.session.cluster.turn();
         let (counters, cache) = turn.counters();

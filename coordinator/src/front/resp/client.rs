@@ -78,6 +78,7 @@ impl Client {
             },
             transaction: None,
             watching: false,
+            waits_until: None,
             is_over: false,
         };
         let parser = Parser::default();

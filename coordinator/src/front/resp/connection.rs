@@ -202,7 +202,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
     /// Some clients write all their requests before they read a reply. Those are kept as far as the
     /// budget goes, and beyond it they are refused, since the client would otherwise wait for ever.
     fn read_ahead(&mut self, cx: &mut Context) -> Poll<bool> {
-        if !self.stall.is_stuck() || self.client.is_shedding() {
+        // A client that leaves in a WAIT must not be waited for.
+        let waits_until = self.client.state.waits_until.as_mut();
+        let waits = waits_until.map(|until| *until *= u32::from(!self.input.is_closed()));
+        if !(self.stall.is_stuck() || waits.is_some()) || self.client.is_shedding() {
             return Poll::Ready(false);
         }
         let (budget, before) = (&self.cluster.budget, self.input.ahead_bytes());

@@ -39,6 +39,11 @@ impl Input {
         self.ahead.len() * SMALL
     }
 
+    /// Whether the client has closed its end, whatever it sent before.
+    pub fn is_closed(&self) -> bool {
+        self.socket_ended
+    }
+
     /// Whether nothing follows [`Self::next`].
     pub fn has_ended(&self) -> bool {
         self.socket_ended && self.ahead.is_empty()

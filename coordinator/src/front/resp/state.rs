@@ -1,5 +1,7 @@
 //! What is known of one client between its requests.
 
+use std::time::Duration;
+
 use super::{backend::Backend, replies::Replies};
 use crate::front::access::Role;
 
@@ -9,6 +11,8 @@ pub struct ClientState {
     pub profile: Profile,
     pub transaction: Option<Transaction>,
     pub watching: bool,
+    /// When the WAIT that it is in ends, as the coordinator's uptime.
+    pub waits_until: Option<Duration>,
     /// Whether it takes no more requests.
     pub is_over: bool,
 }

@@ -102,8 +102,8 @@ fn begin(router: &mut Router, replica: &mut Replica) {
             .leave_set(id, &replica.name, "it has restarted");
         if !has_its_mount && !is_former && keys > 0 {
             let refusal = Code::Busy.error(format!(
-                "{} cannot be a replica, since its mount point has {keys} values of its own, which \
-                 are left as they are; give it an empty mount point",
+                "{} cannot be a replica, since its mount point has values of its own ({keys}), \
+                 which are left as they are; give it an empty mount point",
                 replica.name
             ));
             warn!("an instance is refused: {}", refusal.message);

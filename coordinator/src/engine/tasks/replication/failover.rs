@@ -85,6 +85,7 @@ impl Shard {
             }
         }
         self.install(router, replica, term);
+        router.counters.failovers += 1;
         Some(Event::FailedOver)
     }
 

@@ -3,6 +3,7 @@
 mod connection;
 mod expiry;
 mod keys;
+mod replication;
 mod request;
 mod server;
 mod spec;
@@ -80,6 +81,8 @@ static TABLE: &[Spec] = &[
     row("command",     -1, 0,       NONE, Local(|r, p, _| server::command(r, p, TABLE))),
     row("config",      -2, 0,       NONE, Local(server::config)),
     row("info",        -1, 0,       NONE, Local(server::info)),
+    row("role",         1, 0,       NONE, Local(replication::role)),
+    row("wait",         3, 0,       NONE, Blocking(replication::wait, replication::count)),
     row("quit",        -1, NO_QUEUE | NO_AUTH, NONE, Control(connection::quit)),
     row("multi",        1, NO_QUEUE, NONE, Control(transactions::multi)),
     row("exec",         1, NO_QUEUE, NONE, Control(|s, _| transactions::exec(s, TABLE))),
@@ -118,7 +121,7 @@ pub fn run(state: &mut ClientState, words: &[&[u8]]) -> bool {
         // It would be read again at each answer to those before it.
         Ok(_) if words.len() > MANY_WORDS && state.replies.owed() > 0 => return false,
         Ok(Spec {
-            handler: Control(handler),
+            handler: Control(handler) | Blocking(handler, _),
             ..
         }) => return handler(state, &words[1..]),
         Ok(spec) => return transactions::submit(state, &[(spec, &words[1..])], false),

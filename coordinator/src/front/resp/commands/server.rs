@@ -6,6 +6,7 @@ use redistinto_proto::{v1, wire::Action};
 use redistinto_store::glob;
 
 use super::{
+    replication,
     request::{Reply, Request, excerpt, is, other_subcommand, wrong_arity},
     spec::{ADMIN, READ, Spec, WRITE, find},
 };
@@ -92,6 +93,8 @@ pub fn config(request: Request, profile: &mut Profile, backend: &Backend) -> Rep
         ("entry-size", config.entry_size.to_string()),
         ("distribution", config.distribution.to_string()),
         ("scheduler", config.scheduler.to_string()),
+        ("min-copies", config.min_copies.to_string()),
+        ("min-replicas-to-write", (config.min_copies - 1).to_string()),
         ("max-key-length", config.max_key_length.to_string()),
         ("max-value-size", config.max_value_size.to_string()),
     ];
@@ -128,23 +131,27 @@ pub fn info(request: Request, profile: &mut Profile, backend: &Backend) -> Reply
     Ok(Shape::fixed(profile.resp3, |output| output.text(text)))
 }
 
-/// The bytes in the live instances' entries.
+/// Replicas have the same values again, so totals leave them out.
+fn primaries(members: &[v1::Member]) -> impl Iterator<Item = &v1::Instance> {
+    let primaries = members.iter().filter(|it| it.is_primary());
+    primaries.flat_map(|it| &it.instance)
+}
+
+/// The bytes in the entries of the shards that are up.
 fn capacity(members: &[v1::Member]) -> u64 {
-    let live = members
-        .iter()
-        .flat_map(|it| &it.instance)
-        .filter(|instance| instance.is_up());
+    let live = primaries(members).filter(|instance| instance.is_up());
     live.map(|live| live.entries * live.entry_size).sum()
 }
 
-type Section = (&'static str, Vec<(&'static str, String)>);
+type Section = (&'static str, Vec<(String, String)>);
 
 fn sections(all: Statistics) -> Vec<Section> {
     macro_rules! section {
         ($title:literal: $($name:ident = $value:expr),*) => {
-            ($title, vec![$((stringify!($name), $value.to_string())),*])
+            ($title, vec![$((stringify!($name).into(), $value.to_string())),*])
         };
     }
+    let replication = replication::fields(&all);
     let (counters, cache, members) = (all.counters, all.cache, all.members);
     let instances = Vec::from_iter(members.iter().flat_map(|it| &it.instance));
     let logs = || members.iter().filter(|it| it.log_bytes.is_some());
@@ -158,7 +165,7 @@ fn sections(all: Statistics) -> Vec<Section> {
     let (scripts, blocked, locks) = all.scripts;
     let up = instances.iter().filter(|instance| instance.is_up()).count() as u64;
     let total = |figure: fn(v1::Usage) -> u64| -> u64 {
-        let usages = instances.iter().filter_map(|instance| instance.usage);
+        let usages = primaries(&members).filter_map(|instance| instance.usage);
         usages.map(figure).sum()
     };
     vec![
@@ -180,7 +187,7 @@ fn sections(all: Statistics) -> Vec<Section> {
             evicted_keys = total(|usage| usage.replacements), expired_keys = total(|usage| usage.expirations),
             compaction_rounds = counters.compaction_rounds, read_cache_hits = cache.hits,
             read_cache_misses = cache.misses, read_cache_roll_overs = cache.roll_overs),
-        section!("Replication": role = "master", connected_slaves = 0),
+        ("Replication", replication),
         section!("Cluster": cluster_enabled = 0, instances_up = up, instances_down = instances.len() as u64 - up),
     ]
 }

@@ -24,13 +24,18 @@ pub const ONE: Keys = [1, 1, 1];
 pub const ALL: Keys = [1, -1, 1];
 pub const PAIRS: Keys = [1, -1, 2];
 
+type LocalFn = fn(Request, &mut Profile, &Backend) -> Reply;
+type ControlFn = fn(&mut ClientState, &[&[u8]]) -> bool;
+
 pub enum Handler {
     /// It only pushes commands, so it can share a batch, and be read again if it has to wait.
     Data(fn(Request) -> Reply),
     /// It is about the client or the server.
-    Local(fn(Request, &mut Profile, &Backend) -> Reply),
+    Local(LocalFn),
     /// It steers what later requests do, and queues its own reply. It tells whether it has run.
-    Control(fn(&mut ClientState, &[&[u8]]) -> bool),
+    Control(ControlFn),
+    /// It waits as the first does, but in a transaction it is answered at once by the second.
+    Blocking(ControlFn, LocalFn),
 }
 
 pub struct Spec {

@@ -152,7 +152,9 @@ pub fn submit<'a>(
         );
         shapes.push(Shape::or_error(match spec.handler {
             Handler::Data(handler) => handler(request),
-            Handler::Local(handler) => handler(request, &mut profile, &state.backend),
+            Handler::Local(handler) | Handler::Blocking(_, handler) => {
+                handler(request, &mut profile, &state.backend)
+            }
             // Only UNWATCH is queued, and EXEC has done its work.
             Handler::Control(_) => Ok(Shape::OK),
         }));
