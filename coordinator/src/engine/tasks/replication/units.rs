@@ -59,12 +59,13 @@ impl Shard {
     }
 
     pub fn release(&mut self, router: &mut Router) -> Option<Event> {
+        // Only a primary has the units that would level a copy.
+        let can_level = self.phase != Phase::FailingOver;
+        let counts = |it: &Replica, router: &Router| {
+            it.is_awaited() || can_level && it.is_being_levelled(router)
+        };
         if std::mem::take(&mut self.has_gap) {
-            // Only a primary has the units that would level a copy.
-            let stays = |it: &Replica| {
-                it.is_awaited() || self.phase != Phase::FailingOver && it.is_being_levelled(router)
-            };
-            for name in self.absentees(router, stays) {
+            for name in self.absentees(router, |it| counts(it, router)) {
                 self.leave_set(router, &name, "it is away, or has restarted");
             }
         }
@@ -76,7 +77,7 @@ impl Shard {
         }
         let &(needed, _) = self.held.front()?;
         let holds_up = |it: &Replica| {
-            it.has < needed && (it.is_awaited() || it.is_being_levelled(router))
+            it.has < needed && counts(it, router)
                 || it.is_fed() && it.relay.lag().bytes > CONGESTED_BYTES
         };
         if self.replicas.values().any(holds_up) {
