@@ -20,7 +20,7 @@ use clap::{Parser, ValueEnum};
 
 use crate::{failure::Result, servers::Lab};
 
-/// Needs redis-server, redis-cli, redis-benchmark, nutcracker, memcached and taskset.
+/// Needs redis-server, redis-sentinel, redis-cli, redis-benchmark, nutcracker, memcached and taskset.
 #[derive(Parser)]
 struct Arguments {
     /// What to measure. All, if none is named.
@@ -52,6 +52,10 @@ enum Measure {
     Restart,
     LogRates,
     LogPauses,
+    ReplicaRates,
+    Failover,
+    CatchUp,
+    Sentinel,
 }
 
 fn main() -> ExitCode {
@@ -104,6 +108,10 @@ fn run(arguments: Arguments) -> Result {
         Measure::Pauses => measures::pauses::run(&lab, arguments.keys),
         Measure::Restart => measures::restart::run(&lab),
         Measure::LogRates => measures::throughput::with_logs(&lab),
+        Measure::ReplicaRates => measures::throughput::with_replicas(&lab),
+        Measure::Failover => measures::replicas::failovers(&lab),
+        Measure::CatchUp => measures::replicas::catch_up(&lab),
+        Measure::Sentinel => measures::replicas::against_sentinel(&lab),
         Measure::LogPauses => measures::log_pauses::run(&lab),
     })
 }

@@ -58,10 +58,7 @@ impl Lab {
             format!("coordinator --listen {grpc} --resp-listen 127.0.0.1:{port} {coordinator}");
         server.start(cores, &binary, &arguments)?;
         for (n, options) in instances.iter().enumerate() {
-            let arguments = format!(
-                "instance --coordinator {grpc} --name i{n} --mount i{n} --dump-interval 0 {options}"
-            );
-            server.start(cores, &binary, &arguments)?;
+            self.add_instance(&mut server, cores, n, options)?;
         }
         let all_up = format!("instances_up:{}", instances.len());
         wait("the cluster", || {
@@ -70,6 +67,21 @@ impl Lab {
                 .contains(&all_up))
         })?;
         Ok(server)
+    }
+
+    /// Starts the instance `i{n}`, and does not wait for it.
+    pub fn add_instance(
+        &self,
+        server: &mut Server,
+        cores: &str,
+        n: usize,
+        options: &str,
+    ) -> Result {
+        let arguments = format!(
+            "instance --coordinator {} --name i{n} --mount i{n} --dump-interval 0 {options}",
+            server.grpc
+        );
+        server.start(cores, &self.binary.to_string_lossy(), &arguments)
     }
 
     /// One Redis that does not save.
@@ -137,11 +149,45 @@ impl Server {
         Ok(())
     }
 
+    /// Signals the process that was started as the `index`th.
+    pub fn signal(&self, index: usize, signal: Signal) -> Result {
+        Ok(kill_process(
+            Pid::from_child(&self.processes[index]),
+            signal,
+        )?)
+    }
+
+    /// Waits for the end of the process that was started as the `index`th, and starts it again.
+    pub fn respawn(&mut self, index: usize) -> Result {
+        self.processes[index].wait()?;
+        self.processes[index] = self.commands[index].spawn()?;
+        Ok(())
+    }
+
+    /// Gives a Redis a replica, and does not wait for that to be in sync. Gives its port.
+    pub fn add_redis_replica(&mut self, options: &str) -> Result<u16> {
+        let (port, primary) = (free_port()?, self.port);
+        fs::create_dir(self.folder.path().join("replica"))?;
+        let options = format!("--dir replica --replicaof 127.0.0.1 {primary} {options}");
+        self.start_redis(port, &options).map(|()| port)
+    }
+
+    /// Starts a Sentinel that gives up on this Redis after so many milliseconds. Gives its port.
+    pub fn add_sentinel(&mut self, timeout: u64) -> Result<u16> {
+        let (port, primary) = (free_port()?, self.port);
+        let settings = format!(
+            "bind 127.0.0.1\nport {port}\nsentinel monitor main 127.0.0.1 {primary} 2\n\
+             sentinel down-after-milliseconds main {timeout}\n"
+        );
+        fs::write(self.folder.path().join(format!("{port}.conf")), settings)?;
+        self.start(SERVER_CORE, "redis-sentinel", &format!("{port}.conf"))?;
+        listening("redis-sentinel", port).map(|()| port)
+    }
+
     /// Kills a cluster's coordinator, and starts it again.
     pub fn restart_coordinator(&mut self) -> Result {
         self.processes[0].kill()?;
-        self.processes[0].wait()?;
-        self.processes[0] = self.commands[0].spawn()?;
+        self.respawn(0)?;
         listening("the coordinator", self.port)
     }
 
@@ -257,7 +303,7 @@ fn listening(name: &str, port: u16) -> Result {
     wait(name, || Ok(TcpStream::connect(("127.0.0.1", port)).is_ok()))
 }
 
-fn wait(name: &str, mut is_ready: impl FnMut() -> Result<bool>) -> Result {
+pub fn wait(name: &str, mut is_ready: impl FnMut() -> Result<bool>) -> Result {
     let started = Instant::now();
     while !is_ready().unwrap_or(false) {
         if started.elapsed() > Duration::from_secs(120) {
@@ -266,4 +312,12 @@ fn wait(name: &str, mut is_ready: impl FnMut() -> Result<bool>) -> Result {
         sleep(Duration::from_millis(10));
     }
     Ok(())
+}
+
+/// Waits until so many replicas are in sync, with us or with Redis.
+pub fn wait_for_replicas(port: u16, count: usize) -> Result {
+    wait("a replica", || {
+        let info = Connection::open(port)?.ask("INFO replication")?;
+        Ok(info.matches("state=online").count() == count)
+    })
 }

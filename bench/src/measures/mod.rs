@@ -8,6 +8,7 @@ pub mod memory;
 pub mod near_reads;
 pub mod pauses;
 pub mod read_cache;
+pub mod replicas;
 pub mod restart;
 pub mod script;
 pub mod store;

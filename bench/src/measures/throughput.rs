@@ -112,6 +112,11 @@ pub fn against_baseline(lab: &Lab, baseline: &Lab) -> Result {
         "Against another build",
         "|Thousands a second|Baseline|Ratio|Coordinator's µs|Baseline|Instances' µs|Baseline",
     );
+    compare(cases);
+    Ok(())
+}
+
+fn compare(cases: Vec<(String, [Figures; 2])>) {
     for (case, [ours, theirs]) in cases {
         let ratio = ours.rate.over(&theirs.rate);
         row!(
@@ -125,6 +130,21 @@ pub fn against_baseline(lab: &Lab, baseline: &Lab) -> Result {
             theirs.back
         );
     }
+}
+
+pub fn with_replicas(lab: &Lab) -> Result {
+    let mut replicated = lab.cluster("", "--persistence none")?;
+    for n in 0..3 {
+        let options = format!("--persistence none --replica-of i{n}");
+        lab.add_instance(&mut replicated, SERVER_CORE, 3 + n, &options)?;
+    }
+    wait_for_replicas(replicated.port, 3)?;
+    let cases = measure(lab, &[replicated, lab.cluster("", "--persistence none")?])?;
+    table(
+        "With a replica for each of three instances",
+        "|Thousands a second|With none|Ratio|Coordinator's µs|With none|Instances' µs|With none",
+    );
+    compare(cases);
     Ok(())
 }
 
