@@ -58,7 +58,7 @@ const PLANTED: &[[&str; 4]] = &[
     ["a sync does not reach the replicas", "coordinator/src/engine/events/answers.rs",
         "it.syncs()", "it.syncs() && false"],
     ["a stale replica is elected", "coordinator/src/engine/tasks/replication/election.rs",
-        "in_set.filter(|it| it.has_its_mount())", "router.membership[self.id].instances().iter().filter(|it| it.has_its_mount())"],
+        "instances.filter(|it| it.copy().in_sync);", "instances.filter(|it| it.attachment().is_some() || it.copy().in_sync && ticks < 5);"],
     ["a stale replica takes over", "coordinator/src/engine/tasks/replication/failover.rs",
         "|it| it.stage == Stage::InSync", "|it| it.stage != Stage::Loading"],
     ["a restarted copy does not wait for the others", "coordinator/src/engine/tasks/replication/election.rs",

@@ -159,6 +159,26 @@ async fn the_first_formats_of_the_log_and_of_a_backup_are_read() {
 }
 
 #[test]
+fn the_first_roster_with_replicas_is_read() {
+    let sandbox = Sandbox::new();
+    sandbox.import("tests/fixtures/replicas");
+    for name in ["a", "b", "data"] {
+        fs::rename(
+            sandbox.path("tests/fixtures/replicas").join(name),
+            sandbox.path(name),
+        )
+        .unwrap();
+    }
+    let cluster = Cluster::start_in(sandbox, "--entries 64", &["", ""]);
+    let instances = &cluster.json("admin instances")["instances"];
+    assert_eq!(
+        [&instances[1]["shard"], &instances[1]["role"]],
+        ["a", "primary"]
+    );
+    assert_eq!(cluster.ok("get greeting"), "new");
+}
+
+#[test]
 #[cfg(all(target_os = "linux", target_endian = "little"))]
 fn the_region_of_a_released_instance_is_read() {
     /// Where that release keeps the time until which readers may trust the region.

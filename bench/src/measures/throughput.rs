@@ -5,7 +5,7 @@ use crate::{
     load::{RUNS_A_ROUND, fill, redis_benchmark},
     report::{Samples, table},
     row,
-    servers::{BOTH_CORES, Lab, SERVER_CORE, Server},
+    servers::{BOTH_CORES, Lab, SERVER_CORE, Server, wait_for_replicas},
 };
 
 const CASES: [(&str, usize, u64); 4] = [
@@ -139,7 +139,11 @@ pub fn with_replicas(lab: &Lab) -> Result {
         lab.add_instance(&mut replicated, SERVER_CORE, 3 + n, &options)?;
     }
     wait_for_replicas(replicated.port, 3)?;
-    let cases = measure(lab, &[replicated, lab.cluster("", "--persistence none")?])?;
+    let cases = measure(
+        lab,
+        &[replicated, lab.cluster("", "--persistence none")?],
+        &CASES,
+    )?;
     table(
         "With a replica for each of three instances",
         "|Thousands a second|With none|Ratio|Coordinator's µs|With none|Instances' µs|With none",

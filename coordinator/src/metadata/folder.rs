@@ -283,7 +283,7 @@ mod tests {
     #[test]
     fn a_damaged_or_newer_roster_is_refused_and_left_alone() {
         for (from, to, cause) in [
-            ("\"format\": 1", "\"format\": 2", "format version 2"),
+            ("\"format\": 1", "\"format\": 3", "format version 3"),
             ("\"epoch\": 1", "\"epoch\": 0", "checksum"),
             ("{", "", "is damaged"),
         ] {
