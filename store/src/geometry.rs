@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::Database;
+
 /// The dimensions of a store, which the coordinator sets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
@@ -71,7 +73,10 @@ impl Geometry {
     #[inline]
     pub fn admits_key(&self, key: &[u8]) -> bool {
         let limit = self.max_key_length as usize;
-        key.len() <= limit || str::from_utf8(key).is_ok_and(|key| key.chars().count() <= limit)
+        key.len() <= limit || {
+            let (_, name) = Database::split(key);
+            str::from_utf8(name).map_or(name.len(), |name| name.chars().count()) <= limit
+        }
     }
 
     pub(crate) fn max_key_bytes(&self) -> usize {

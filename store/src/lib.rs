@@ -19,6 +19,7 @@
 
 mod bitmap;
 mod cache;
+mod database;
 mod free_runs;
 mod geometry;
 pub mod glob;
@@ -36,6 +37,8 @@ mod table;
 mod value;
 
 pub use cache::{CacheCounters, CacheLimits, Cached, FillTicket, RollOverCache};
+#[doc(hidden)]
+pub use database::{Database, Keyspace};
 pub use geometry::{Entry, Geometry, SetupError, Span};
 #[doc(hidden)]
 pub use lease::Lease;

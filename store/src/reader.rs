@@ -15,7 +15,7 @@ use std::sync::{
 use memmap2::MmapRaw;
 
 use crate::{
-    Cursor, Geometry, Key, KeyHash, Lease, Timestamp,
+    Cursor, Database, Geometry, Key, KeyHash, Lease, Timestamp,
     memory::View,
     table::{
         Chunk, Hasher, Header, Record,
@@ -62,6 +62,7 @@ pub struct Attributes {
 }
 
 /// A read-only view of the mapping that was given to [`Store::in_mapping`](crate::Store::in_mapping).
+/// It shows database 0.
 pub struct Reader {
     geometry: Geometry,
     hasher: Hasher,
@@ -144,7 +145,8 @@ impl Reader {
         now: Timestamp,
         value: &mut Vec<u8>,
     ) -> Result<Option<Attributes>, Unsettled> {
-        let key = self.hasher.key(key);
+        let key = Database::ZERO.join(key);
+        let key = self.hasher.key(&key);
         retry(|| {
             self.guarded(key.hash.stripe(), || match self.find(key)? {
                 Some((slot, record)) => self.copy_value(slot, &record, now, value),
@@ -203,7 +205,8 @@ impl Reader {
         {
             let found = retry(|| self.copy_slot(cursor.0 as usize, now, key, value))?;
             cursor.0 += 1;
-            if found.is_some() {
+            if let (Some(_), (Database::ZERO, name)) = (found, Database::split(key)) {
+                key.drain(..key.len() - name.len());
                 return Ok(found);
             }
         }

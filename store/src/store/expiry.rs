@@ -51,6 +51,11 @@ impl Store {
             );
             self.counts.expiring += u32::from(new.is_some());
             self.counts.expiring -= u32::from(old.is_some());
+            let keyspace = &mut self.keyspaces[self.database(slot).index()];
+            let sum = |deadline: Option<Timestamp>| deadline.map_or(0, |it| u128::from(it.0));
+            keyspace.expiring =
+                keyspace.expiring + u32::from(new.is_some()) - u32::from(old.is_some());
+            keyspace.deadlines = keyspace.deadlines + sum(new) - sum(old);
         }
     }
 }

@@ -18,8 +18,8 @@ pub use self::{
     write::{Refusal, Written},
 };
 use crate::{
-    Cause, Entry, Geometry, Key, KeyHash, Lease, Policy, Removal, SetupError, Slot, Span,
-    Timestamp, Value,
+    Cause, Database, Entry, Geometry, Key, KeyHash, Keyspace, Lease, Policy, Removal, SetupError,
+    Slot, Span, Timestamp, Value,
     bitmap::Bitmap,
     free_runs::FreeRuns,
     memory::{self, Column},
@@ -54,6 +54,7 @@ pub struct Store {
     removals: Removals,
     /// The fields that [`Store::usage`] does not derive.
     counts: Usage,
+    keyspaces: [Keyspace; Database::COUNT],
     snapshot: Option<Box<Snapshot>>,
     /// Whether no other process maps it.
     is_private: bool,
@@ -130,6 +131,7 @@ impl Store {
             changed: Bitmap::new(entries + 1)?,
             removals: Removals::default(),
             counts: Usage::default(),
+            keyspaces: Default::default(),
             snapshot: None,
             is_private: false,
         })
@@ -160,6 +162,19 @@ impl Store {
             pointer: self.pointer,
             ..self.counts
         }
+    }
+
+    /// What it has in one database.
+    #[doc(hidden)]
+    pub fn keyspace(&self, database: Database) -> Keyspace {
+        self.keyspaces[database.index()]
+    }
+
+    /// The database of the key in `slot`.
+    #[doc(hidden)]
+    #[inline]
+    pub fn database(&self, slot: Slot) -> Database {
+        self.table.record(slot).database()
     }
 
     /// Tells readers of the mapping that they may trust it until `time`. At first they may not.
@@ -299,6 +314,7 @@ impl Store {
         self.schedule(slot, value.deadline, None);
         self.mark_unchanged(slot);
         self.live.remove(slot.number());
+        self.keyspaces[self.database(slot).index()].keys -= 1;
         match cause {
             Cause::Replaced => self.counts.replacements += 1,
             Cause::Expired => self.counts.expirations += 1,

@@ -57,7 +57,7 @@ impl Store {
             Bitmap::new(slots)?,
         );
         self.table.clear(self.is_private);
-        self.snapshot = None;
+        (self.snapshot, self.keyspaces) = Default::default();
         self.counts = Usage {
             replacements: self.counts.replacements,
             expirations: self.counts.expirations,

@@ -291,6 +291,7 @@ impl Store {
         run: Span,
     ) -> Slot {
         let slot = old.map_or_else(|| self.table.insert(key), |old| old.slot);
+        self.keyspaces[self.database(slot).index()].keys += u32::from(old.is_none());
         self.pass(slot);
         self.table.put(slot, run.first, value);
         let new = self.candidate(slot);

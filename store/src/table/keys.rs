@@ -4,7 +4,7 @@ use bytemuck::{bytes_of, bytes_of_mut};
 use rapidhash::v3::{RapidSecrets, rapidhash_v3_nano_inline};
 
 use super::{Chunk, Record, layout::STRIPES};
-use crate::memory::Column;
+use crate::{Database, memory::Column};
 
 /// A key's hash under one store's seed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -76,6 +76,11 @@ impl Record {
     #[inline]
     pub(crate) fn short_key(&self) -> Option<&[u8]> {
         bytes_of(&self.key).get(..self.key_len())
+    }
+
+    #[inline]
+    pub(crate) fn database(&self) -> Database {
+        Database::split(&bytes_of(&self.key)[..self.key_len().min(Database::PREFIX_BYTES)]).0
     }
 
     fn first_chunk(&self) -> u32 {
