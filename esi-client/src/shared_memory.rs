@@ -295,7 +295,7 @@ impl SharedMemory {
         } else if abandoned {
             "its instance is gone without a clean stop"
         } else {
-            "its instance is not serving: it is starting, stopping, frozen or cut off from the coordinator"
+            "its instance is not serving: it is a replica, or is starting, stopping, frozen or cut off from the coordinator"
         };
         Err(unreachable(&self.name, problem))
     }

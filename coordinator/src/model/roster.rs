@@ -43,6 +43,10 @@ pub struct CopyRecord {
     pub mount: Option<u64>,
     /// The one before that, which may be overwritten too if it returns.
     pub former_mount: Option<u64>,
+    /// The lowest term and number from which its shard has started again without it. If it has got
+    /// further than that, it has writes that the shard has lost.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restarted_at: Option<(u64, u64)>,
 }
 
 impl Roster {

@@ -16,7 +16,7 @@ const PUT_BYTES: usize = 384;
 
 pub struct Restore {
     session: Session,
-    topology: u16,
+    losses: u64,
 }
 
 impl Cluster {
@@ -32,8 +32,8 @@ impl Cluster {
             }
             _ => self.turn().check_all_seen()?,
         }
-        let topology = self.turn().topology();
-        Ok(Restore { session, topology })
+        let losses = self.turn().losses();
+        Ok(Restore { session, losses })
     }
 }
 
@@ -67,10 +67,10 @@ impl Restore {
     pub async fn finish(&mut self) -> Result<(), Error> {
         self.session.call(b"", Action::Dump).await?;
         // An instance that restarted would dump without what it had been given.
-        match self.session.cluster.turn().topology() == self.topology {
+        match self.session.cluster.turn().losses() == self.losses {
             true => Ok(()),
             false => Err(Code::KeyInaccessible
-                .error("an instance came or went meanwhile, so some values may be missing")),
+                .error("an instance went down meanwhile, so some values may be missing")),
         }
     }
 }

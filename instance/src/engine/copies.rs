@@ -9,7 +9,7 @@ use redistinto_proto::{
 };
 use redistinto_store::{Cursor, KeyHash, SnapshotError};
 
-use super::{dataset::Dataset, outbox::Outbox, terms::out_of_turn};
+use super::{dataset::Dataset, outbox::Outbox, stream::Role, terms::out_of_turn};
 use crate::persistence::{Outcome, apply, put_of, scan, setup_error};
 
 const PAGE_BYTES: usize = 256 << 10;
@@ -42,9 +42,23 @@ impl Dataset {
             self.report_removals(&mut unsent);
         }
         self.stream.position = before;
+        self.note_applied(changes, position);
+        Ok(())
+    }
+
+    /// Empties the store, whose values are set aside. That takes a replica out of any history.
+    pub(super) fn give_up_values(&mut self, outbox: &mut Outbox) {
+        self.flush(outbox);
+        if self.stream.role() == Role::Replica {
+            let mut flush = Vec::new();
+            Change::Flush.pack(&mut flush);
+            self.note_applied(flush.into(), Position::default());
+        }
+    }
+
+    fn note_applied(&mut self, changes: Bytes, position: Position) {
         self.stream.advance(&changes, position);
         self.persister.append(&changes, position);
-        Ok(())
     }
 
     /// What a replica lacks at this point, or the next part of that.

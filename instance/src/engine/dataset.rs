@@ -8,6 +8,7 @@ use redistinto_proto::{
     wire::{Change, Position, Time},
 };
 use redistinto_store::{Cause, Cursor, Key, Lease, Slot, Store, Timestamp};
+use tracing::warn;
 
 use super::{
     clock::ClusterClock,
@@ -17,7 +18,7 @@ use super::{
 };
 use crate::{
     persistence::{Kept, KeyFiles, Loaded, Log, Persister, Volatile, clear},
-    settings::Settings,
+    settings::{Settings, SyncPolicy},
 };
 
 /// The expired values that are reclaimed at a time, between operations.
@@ -47,6 +48,9 @@ impl Dataset {
         let (version, position) = (loaded.version, loaded.position);
         let persister: Box<dyn Persister> = match loaded.kept {
             Kept::Files => {
+                if settings.sync == SyncPolicy::Always {
+                    warn!("--sync always has no effect on key files; add --persistence log");
+                }
                 let mode = settings.dump_mode_for(terms.geometry.entries);
                 Box::new(KeyFiles::new(mode, settings.dump_interval, position, now))
             }

@@ -165,6 +165,11 @@ impl Engine {
 
     pub fn receive(&mut self, message: ToInstance, now: Duration) -> Result<(), Error> {
         let terms = match (message.kind, &mut self.session) {
+            (Some(to_instance::Kind::Stop(_)), Some(session)) if !session.is_loaded() => {
+                self.leave(now);
+                self.detach();
+                return Ok(());
+            }
             (Some(message), Some(session)) => return session.inbox.push(message, now),
             _ if !matches!(self.phase, Phase::Serving) => return Ok(()),
             (Some(to_instance::Kind::Welcome(welcome)), None) => {

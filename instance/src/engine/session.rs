@@ -430,7 +430,7 @@ impl Session {
             }
             (_, outcome) => {
                 if outcome.is_ok() {
-                    data.flush(&mut self.outbox);
+                    data.give_up_values(&mut self.outbox);
                 }
                 self.outbox.outcome(outcome);
             }

@@ -94,3 +94,58 @@ fn writes_need_min_copies_and_reads_do_not() {
     wait_for_sync(&cluster, "b");
     assert_eq!(redis(&cluster, "INCR k"), ":2");
 }
+
+#[test]
+fn a_copy_that_has_more_than_its_restarted_shard_sets_it_aside() {
+    for kind in ["", LOG] {
+        let replica = "--replica-of a --persistence none";
+        let mut cluster = Cluster::start(PATIENT, &[kind, replica]);
+        wait_for_sync(&cluster, "b");
+        redis(&cluster, "SET k precious; SAVE");
+        cluster.instance("a").stop().ok();
+        assert_eq!(redis(&cluster, "SET later 1"), "+OK");
+        cluster.instance("b").stop().ok();
+        cluster.restart_instance("b");
+        cluster.coordinator.kill();
+        cluster.respawn_coordinator();
+        cluster.spawn_instance("a", kind);
+        wait_for_sync(&cluster, "a");
+        assert_eq!(member(&cluster, "a")["set_aside"], 1);
+        cluster.ok("admin recover a");
+        assert_eq!(redis(&cluster, "MGET k later"), "*[$precious nil]");
+    }
+}
+
+#[test]
+fn a_forced_promotion_costs_other_shards_nothing() {
+    let mut cluster = pair("--failure-timeout 1 --entries 8192", LOG);
+    redis(&cluster, "MSET 1 old 2 old");
+    cluster.instance("b").freeze();
+    wait_until("b to leave", || member(&cluster, "b")["in_sync"] == false);
+    cluster.spawn_instance("z", LOG);
+    cluster.wait_for_state("z", "up");
+    assert_eq!(cluster.json("admin rebalance")["moved"], 1);
+    redis(&cluster, "MSET 1 new 2 new; SAVE");
+    cluster.instance("a").kill();
+    cluster.instance("z").stop().ok();
+    cluster.restart_instance("z");
+    cluster.instance("b").thaw();
+    cluster.coordinator.wait_for_log("a is not running");
+    cluster.ok("admin promote --force b");
+    let values = redis(&cluster, "MGET 1 2");
+    assert!(values.contains("new") && values.contains("old"), "{values}");
+}
+
+#[test]
+fn a_drain_keeps_min_copies_and_a_shards_name_joins_no_other() {
+    let mut cluster = pair(&format!("{PATIENT} --min-copies 2"), "");
+    cluster.run("admin drain a").failed(1, &["too_few_copies"]);
+    cluster.spawn_instance("c", "--replica-of a");
+    cluster.spawn_instance("z", "");
+    wait_for_sync(&cluster, "c");
+    cluster.wait_for_state("z", "up");
+    cluster.ok("admin drain a");
+    cluster.instance("a").wait().ok();
+    let refused = cluster.spawn_instance("a", "--replica-of z").wait();
+    refused.failed(1, &["another --name"]);
+}

@@ -115,6 +115,25 @@ fn up_gives_each_instance_replicas_and_starts_them_again() {
 }
 
 #[test]
+fn a_rebalance_starts_its_scan_again_at_a_new_primary() {
+    let mut cluster = Cluster::start(PATIENT, &[LOG]);
+    let commands = |name: &str, value: &str, keys| {
+        Vec::from_iter((0..keys).map(|key| format!("{name} {key} {value}"))).join("; ")
+    };
+    redis(&cluster, &commands("SET", "v", 8000));
+    redis(&cluster, &commands("DEL", "", 5000));
+    cluster.spawn_instance("b", &format!("--replica-of a {LOG}"));
+    cluster.spawn_instance("z", LOG);
+    wait_for_sync(&cluster, "b");
+    cluster.wait_for_state("z", "up");
+    let mut rebalance = cluster.spawn("admin rebalance");
+    wait_until("a key to move", || member(&cluster, "z")["keys"] != 0);
+    cluster.ok("admin promote b");
+    rebalance.wait().ok();
+    assert_eq!(member(&cluster, "z")["keys"], 1500);
+}
+
+#[test]
 fn a_rebalance_evens_out_the_keys_under_load_and_through_a_failover() {
     let mut cluster = pair(PATIENT, LOG);
     let sets = Vec::from_iter((0..2976).map(|key| format!("SET {key} {key} EX 1000")));

@@ -1,7 +1,7 @@
 //! The copies of a replicated member: which there are, which are in sync, and which is the primary.
 //! Every change to those is saved with the roster.
 
-use redistinto_proto::{Code, Error};
+use redistinto_proto::{Code, Error, wire::Position};
 use tracing::{info, warn};
 
 use super::{Membership, instance::Instance, member::Member};
@@ -102,6 +102,10 @@ impl Membership {
         self.review(true);
     }
 
+    pub fn set_forced(&mut self, id: MemberId, is_forced: bool) {
+        self.edit(id).is_forced = is_forced;
+    }
+
     /// Makes the primary the only copy in sync, whatever it has.
     pub fn trust_primary(&mut self, id: MemberId) {
         for (index, instance) in self.edit(id).instances.iter_mut().enumerate() {
@@ -109,6 +113,27 @@ impl Membership {
         }
         let name = self[id].primary().name.clone();
         self.adopt_mount(id, &name, false);
+    }
+
+    /// The primary starts from what it had on disk, which another copy may be ahead of.
+    pub fn note_restart(&mut self, id: MemberId, Position { term, number }: Position) {
+        let instances = &mut self.edit(id).instances;
+        let mut is_news = instances[0].copy.restarted_at.take().is_some();
+        for Instance { copy, .. } in &mut instances[1..] {
+            if copy.restarted_at.is_none_or(|it| (term, number) < it) {
+                (copy.restarted_at, is_news) = (Some((term, number)), true);
+            }
+        }
+        if is_news {
+            self.save_fewer_copies(id);
+        }
+    }
+
+    /// The copy has nothing that its shard has lost, and may be overwritten once that is saved.
+    pub fn forget_restarts(&mut self, id: MemberId, name: &str) {
+        if self.edit_named(id, name).copy.restarted_at.take().is_some() {
+            self.save_fewer_copies(id);
+        }
     }
 
     pub(super) fn save_copies(&mut self, id: MemberId) {

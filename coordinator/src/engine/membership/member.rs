@@ -35,6 +35,8 @@ pub struct Member {
     /// The first is the primary, or last was.
     pub(super) instances: Vec<Instance>,
     pub(super) is_replicated: bool,
+    /// Whether its primary was promoted by force and is not up yet. Its values may be of any age.
+    pub(super) is_forced: bool,
     pub(super) giving: Giving,
     /// It takes no new key until so much of the journal is saved.
     pub(super) awaits_journal: u64,
@@ -71,6 +73,10 @@ impl Member {
     #[inline]
     pub fn is_replicated(&self) -> bool {
         self.is_replicated
+    }
+
+    pub fn is_forced(&self) -> bool {
+        self.is_forced
     }
 
     pub fn giving(&self) -> Giving {

@@ -46,6 +46,8 @@ pub struct Membership {
     journal: Journal,
     /// Numbers the stretches of time in which no member comes, goes, fails over or gives keys.
     topology: u16,
+    /// How often a member has gone down.
+    losses: u64,
     /// Whether other members may take new keys than before.
     changed: bool,
     has_leaving: bool,
@@ -66,6 +68,7 @@ impl Membership {
             journal: Journal::default(),
             // Apart from the numbers of the few coordinators before it.
             topology: (roster.epoch.wrapping_mul(512) % u64::from(LAST_TOPOLOGY)) as u16 + 1,
+            losses: 0,
             changed: false,
             has_leaving: false,
             has_lru: false,
@@ -145,6 +148,10 @@ impl Membership {
         self.topology
     }
 
+    pub fn losses(&self) -> u64 {
+        self.losses
+    }
+
     #[inline]
     pub fn is_starting(&self) -> bool {
         self.starting.is_some()
@@ -197,9 +204,13 @@ impl Membership {
     pub fn set_state(&mut self, id: MemberId, state: State) {
         let was_up = self[id].is_up();
         self.edit(id).state = state;
+        self.edit(id).is_forced = false;
         self.edit(id).failure.take_if(|_| !was_up);
         match (was_up, self[id].is_up()) {
-            (true, false) => self.missed.begin(id),
+            (true, false) => {
+                self.losses += 1;
+                self.missed.begin(id);
+            }
             (false, true) => self.missed.narrow(id),
             _ => {}
         }
@@ -228,7 +239,11 @@ impl Membership {
         let timeout = ticks(self.config.failure_timeout);
         self.age_former_mounts();
         if let Some(waited) = self.starting.map(|waited| waited + 1) {
-            let loading = self.ids(|m| m.is_attached() && m.state != State::Up).len();
+            let is_on_its_way =
+                |it: &Instance| it.process().is_some_and(|it| it.has_led || !it.is_loaded);
+            let loading = self
+                .ids(|m| m.state != State::Up && m.instances.iter().any(is_on_its_way))
+                .len();
             let patience = if loading > 0 { PATIENCE_FOR_LOADING } else { 1 };
             self.starting =
                 Some(waited).filter(|_| waited <= timeout.max(LEAST_WAIT_AT_START) * patience);

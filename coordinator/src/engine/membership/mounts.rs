@@ -50,6 +50,11 @@ impl Membership {
         }
         // A founder that was retired comes back to its shard.
         match (self.roster.members.get(name), &*hello.replica_of) {
+            (Some(&id), other) if self.shard_of(other).is_some_and(|it| it != id) => {
+                Err(Code::Busy.error(format!(
+                    "{name} is the name of a shard, so it cannot join that of {other}; give it another --name"
+                )))
+            }
             (Some(&id), _) => self.add_copy(id, name),
             (None, "") => self.enrol(name),
             (None, other) => match self.shard_of(other) {

@@ -35,9 +35,9 @@ impl Router {
         unseen.map_or(Ok(()), |unseen| Err(unseen.inaccessible()))
     }
 
-    /// It changes whenever an instance comes or goes, and so whenever a write can have been lost.
-    pub fn topology(&self) -> u16 {
-        self.membership.topology()
+    /// It changes whenever a shard goes down, and so whenever a write can have been lost.
+    pub fn losses(&self) -> u64 {
+        self.membership.losses()
     }
 
     /// Sends the marker, and gives the members that were sent it. The session gets an answer from

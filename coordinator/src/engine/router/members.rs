@@ -10,7 +10,7 @@ use crate::{
     engine::{
         gates::Wait,
         links::{Purpose, Step},
-        membership::{Member, State, Subject},
+        membership::{Instance, Member, State, Subject},
         placement::Choice,
     },
     model::{MemberId, SessionId, Ticket, no_instances},
@@ -108,13 +108,15 @@ impl Router {
         let (id, instance) = self.membership.named(name)?;
         let others = self.membership[id].instances().iter();
         let others = Vec::from_iter(others.filter(|other| other.name() != name));
+        let has_the_values =
+            |it: &&Instance| it.copy().in_sync && (it.process().is_none() || it.has_its_mount());
         let keys = if instance.attachment().is_some() {
             return Err(Code::Busy.error(format!(
                 "instance {name} is running; retire it with `admin drain {name}`, or stop it first"
             )));
         } else if others.is_empty() {
             self.retire(id, true)
-        } else if others.iter().any(|other| other.copy().in_sync) {
+        } else if others.iter().any(has_the_values) {
             self.membership.remove_copy(id, name);
             0
         } else {

@@ -193,9 +193,21 @@ fn claim(router: &mut Router, member: MemberId, name: &[u8], size: u64) {
         _ => {}
     }
     let moving = router.gates.move_of(key);
+    let mut copies = router
+        .conflicts
+        .get(key)
+        .into_iter()
+        .flat_map(|it| &it.copies);
+    let is_elsewhere = copies.any(|copy| copy.member != member)
+        || (router.directory.get(key)).is_some_and(|it| it.member() != member && it.is_present());
     match router.directory.get(key) {
         // The drain removes one of the two once it knows whether its copy is on disk.
         _ if moving.is_some_and(|state| state.copy == Some(member)) => return,
+        _ if is_elsewhere && router.membership[member].is_forced() => {
+            router.supersede(member, key, name);
+            router.lose_copy(key, member);
+            return;
+        }
         _ if router.conflicts.get(key).is_some() => {}
         Some(slot) if slot.member() != member => {
             let is_current = slot.is_written() && router.membership[slot.member()].is_up();

@@ -13,7 +13,7 @@ use crate::{
         membership::{Giving, State},
         router::Router,
     },
-    model::MemberId,
+    model::{Attachment, MemberId},
 };
 
 const PAGE: u64 = 256;
@@ -33,6 +33,8 @@ pub struct Outflow {
     /// The keys of the last page that are still to move, and where the scan goes on.
     page: Vec<Bytes>,
     cursor: u64,
+    /// The primary that the scan began at. Its cursor means nothing to another.
+    scanned: Option<Attachment>,
 }
 
 impl Outflow {
@@ -53,6 +55,7 @@ impl Outflow {
             phase: Phase::Scanning,
             page: Vec::new(),
             cursor: 0,
+            scanned: None,
         };
         outflow.scan(router).map(|()| outflow)
     }
@@ -94,7 +97,9 @@ impl Outflow {
     pub fn go_on(&mut self, router: &mut Router, most: u64) -> Result<bool, Error> {
         match Slice::begin(router, self.source, &mut self.page, most as usize) {
             Some(slice) => self.phase = Phase::Moving(slice),
-            None if self.cursor != 0 => self.scan(router)?,
+            None if self.cursor != 0 || self.scanned != router.links.attachment(self.source) => {
+                self.scan(router)?
+            }
             None => return Ok(false),
         }
         Ok(true)
@@ -102,6 +107,10 @@ impl Outflow {
 
     /// Reads the next page, or after the last the first.
     pub fn scan(&mut self, router: &mut Router) -> Result<(), Error> {
+        let primary = router.links.attachment(self.source);
+        if std::mem::replace(&mut self.scanned, primary) != primary {
+            self.cursor = 0;
+        }
         let (cursor, count, pattern) = (self.cursor, PAGE, None);
         let scan = Action::Scan {
             cursor,

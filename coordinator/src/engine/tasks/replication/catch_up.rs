@@ -18,6 +18,12 @@ use crate::{engine::router::Router, model::Attachment};
 /// A replica that has less than this on its way keeps up.
 const FEW_BYTES: usize = 1 << 20;
 
+const IS_AHEAD: &str = "its shard has started again from a copy that had less than this one";
+
+const MAY_BE_NEWER: &str = "they were a shard's, and may be newer than what the cluster has. To go \
+    on from them, stop and forget the shard's other copies, and start this one without \
+    --replica-of; otherwise give it an empty mount point";
+
 impl Shard {
     /// Takes the next step for each replica that can.
     pub fn tend_replicas(&mut self, router: &mut Router) {
@@ -96,14 +102,20 @@ fn begin(router: &mut Router, replica: &mut Replica) {
     let (copy, has_its_mount) = (instance.copy(), instance.has_its_mount());
     let is_former = instance.process().map(|it| it.mount) == copy.former_mount;
     let (is_up, keys) = (member.is_up(), instance.keys());
+    let position = replica.loaded.position.unwrap_or_default();
+    let is_ahead = (copy.restarted_at).is_some_and(|it| it < (position.term, position.number));
     if !replica.is_being_levelled(router) {
         router
             .membership
             .leave_set(id, &replica.name, "it has restarted");
         if !has_its_mount && !is_former && keys > 0 {
+            let advice = match position.term {
+                0 => "give it an empty mount point",
+                _ => MAY_BE_NEWER,
+            };
             let refusal = Code::Busy.error(format!(
                 "{} cannot be a replica, since its mount point has values of its own ({keys}), \
-                 which are left as they are; give it an empty mount point",
+                 which are kept; {advice}",
                 replica.name
             ));
             warn!("an instance is refused: {}", refusal.message);
@@ -113,10 +125,13 @@ fn begin(router: &mut Router, replica: &mut Replica) {
             return;
         } else if !is_up {
             return;
+        } else if is_ahead && keys > 0 {
+            return set_aside(router, replica);
         } else if !has_its_mount {
             router.membership.adopt_mount(id, &replica.name, true);
             replica.loaded.is_exact = false;
         }
+        router.membership.forget_restarts(id, &replica.name);
         if !router.membership.has_saved_copies(id) {
             return;
         }
@@ -128,6 +143,18 @@ fn begin(router: &mut Router, replica: &mut Replica) {
         replica.loaded.position.filter(|_| replica.loaded.is_exact),
         0,
     );
+}
+
+fn set_aside(router: &mut Router, replica: &mut Replica) {
+    if replica.rest == 0 {
+        warn!(
+            instance = replica.name,
+            "its values are set aside: {IS_AHEAD}"
+        );
+        replica.stage = Stage::SettingAside;
+        let op = Op::new(b"", Action::SetAside(IS_AHEAD.as_bytes()));
+        replica.send(router, Asked::SetAside, |out| op.pack(out));
+    }
 }
 
 fn ask(router: &mut Router, replica: &Replica, position: Option<Position>, cursor: u32) {

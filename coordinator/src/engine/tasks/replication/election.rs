@@ -32,6 +32,7 @@ impl Shard {
         let (trusted, forced) = (self.most_recent(router, ticks), self.forced());
         let empty = self.first_if_all_are_empty(router);
         let replica = self.replicas.remove(&forced.or(trusted).or(empty)?)?;
+        router.membership.set_forced(self.id, forced.is_some());
         router.membership.make_primary(self.id, &replica.name);
         if forced.is_some() {
             warn!(
@@ -50,10 +51,39 @@ impl Shard {
                 other.loaded.is_exact = false;
             }
         }
+        if forced.is_some() || !replica.loaded.is_live {
+            // Files can be removed from under a position.
+            let has_values = router.membership[self.id].primary().keys() > 0;
+            let position = replica.loaded.position.filter(|_| has_values);
+            (router.membership).note_restart(self.id, position.unwrap_or_default().into());
+        }
         info!(instance = replica.name, "instance is its shard's primary");
         router.links.open(self.id, replica.attachment);
         self.install(router, replica, term);
         Some(Event::Loaded)
+    }
+
+    /// Says why no copy is chosen.
+    pub fn explain_vacancy(&self, router: &Router) {
+        let member = &router.membership[self.id];
+        let in_set = member.instances().iter().filter(|it| it.copy().in_sync);
+        let reasons = Vec::from_iter(in_set.filter_map(|instance| {
+            let reason = match self.waiting(instance) {
+                None if instance.process().is_none() => "is not running",
+                None => "has not loaded its values",
+                Some(_) if !instance.has_its_mount() => "runs on another mount point than it had",
+                Some(_) => return None,
+            };
+            Some(format!("{} {reason}", instance.name()))
+        }));
+        if !reasons.is_empty() {
+            warn!(
+                shard = member.name(),
+                "shard waits for its copies in sync: {}. To go on with what one copy has, use \
+                 `admin promote --force NAME`",
+                reasons.join(", and ")
+            );
+        }
     }
 
     fn waiting(&self, instance: &Instance) -> Option<(Attachment, Loaded)> {

@@ -160,12 +160,22 @@ impl Shard {
     /// Tells whether it is done.
     fn retire(&mut self, router: &mut Router, name: &str) -> Result<bool, Error> {
         let member = &router.membership[self.id];
+        let least = router.config.min_copies;
+        let is_needed = (member.instance(name))
+            .is_some_and(|it| it.copy().in_sync && it.process().is_some())
+            && least > 1
+            && router.membership.copies_in_sync(member) == least;
         if let Phase::Vacant { .. } = self.phase {
             return Err(member.inaccessible());
         } else if self.phase != Phase::Serving {
             return Ok(false);
         } else if member.instance(name).is_none() {
             return Ok(true);
+        } else if is_needed {
+            return Err(Code::TooFewCopies.error(format!(
+                "without {name} its shard would have fewer copies in sync than --min-copies, and \
+                 take no write; add a replica first"
+            )));
         } else if member.primary().name() == name {
             let has_successor = self.successor(router).is_some_and(|(_, is_fit)| is_fit);
             return (member.is_up() && has_successor)

@@ -35,6 +35,9 @@ use crate::{
 /// A replica with this much on its way, beside the largest request, is dropped.
 const MAX_LAG_BYTES: usize = 64 << 20;
 
+/// The most ticks for which a shard waits for its copies without saying so.
+const UNEXPLAINED_TICKS: u32 = 60;
+
 pub struct Replication {
     /// The replicated members that have an attached instance.
     shards: BTreeMap<MemberId, Shard>,
@@ -229,6 +232,9 @@ impl Replication {
             for replica in shard.replicas.values_mut() {
                 replica.relay.tick();
                 replica.rest = replica.rest.saturating_sub(1);
+                if replica.stage == Stage::Dismissed && replica.rest == 0 {
+                    shard.slow.push((replica.attachment, "it does not stop"));
+                }
                 let lag = Some(replica.relay.lag()).filter(|_| replica.is_fed());
                 router.membership.set_lag(replica.attachment, lag);
                 if lag.is_some_and(|lag| lag.oldest > timeout) {
@@ -239,6 +245,10 @@ impl Replication {
                 }
             }
             let has_waiting = shard.replicas.values().any(|it| it.stage == Stage::Waiting);
+            let patience = ticks(timeout).min(UNEXPLAINED_TICKS);
+            if has_waiting && shard.phase == (Phase::Vacant { ticks: patience }) {
+                shard.explain_vacancy(router);
+            }
             match &mut shard.phase {
                 Phase::Vacant { ticks } => *ticks = ticks.saturating_add(has_waiting.into()),
                 Phase::HandingOver { ticks: waited } if *waited < ticks(timeout) => *waited += 1,

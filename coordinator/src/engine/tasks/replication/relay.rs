@@ -26,6 +26,7 @@ pub enum Asked {
     Sync(u64),
     /// The dump after which it is in sync.
     Join,
+    SetAside,
     Question(Ticket),
 }
 

@@ -9,7 +9,7 @@ use redistinto_proto::{
 use super::relay::{Asked, Relay};
 use crate::{
     engine::{membership::Subject, router::Router},
-    model::{Attachment, MemberId},
+    model::{Attachment, MemberId, ticks},
 };
 
 /// How many ticks a replica whose disk has failed waits before it tries to join again.
@@ -20,6 +20,8 @@ pub enum Stage {
     Loading,
     /// It has its store, and is sent nothing.
     Waiting,
+    /// It sets its values aside, since it has some that its shard has lost.
+    SettingAside,
     /// The primary has been asked for what it lacks.
     Asked,
     /// It is sent the scan, and units meanwhile. The next page is at this cursor, unless that has
@@ -43,7 +45,7 @@ pub struct Replica {
     pub loaded: Loaded,
     /// The serial of the primary's last unit that it has.
     pub has: u64,
-    /// The ticks until it may try to join again.
+    /// The ticks until it may try again what its disk has failed, or until it must have stopped.
     pub rest: u32,
     pub relay: Relay,
 }
@@ -113,7 +115,7 @@ impl Replica {
 
     /// Sends its last message.
     pub fn dismiss(&mut self, router: &mut Router, message: Kind) {
-        self.stage = Stage::Dismissed;
+        (self.stage, self.rest) = (Stage::Dismissed, 2 * ticks(router.config.failure_timeout));
         self.relay.send_control(message);
         router.links.wake_replica(self.attachment);
     }

@@ -138,7 +138,14 @@ impl Shard {
                 replica.stage = Stage::InSync;
                 router.membership.join_set(self.id, &replica.name);
             }
-            (Asked::Join, _) => {}
+            (Asked::SetAside, answer) if replica.stage == Stage::SettingAside => {
+                (replica.stage, replica.loaded.is_exact) = (Stage::Waiting, false);
+                match answer {
+                    Answer::Failed(_) => replica.rest = RETRY_TICKS,
+                    _ => router.membership.forget_restarts(self.id, &replica.name),
+                }
+            }
+            (Asked::Join | Asked::SetAside, _) => {}
         }
         Ok(())
     }

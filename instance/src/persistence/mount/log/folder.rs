@@ -237,8 +237,8 @@ impl LogFolder {
 
     pub(super) fn damaged(&self, place: &Path, how: &str) -> Error {
         Code::DiskError.error(format!(
-            "the log is damaged: {} {how}. Nothing was changed. Restore the mount point or a \
-             backup, or start once with --allow-damage to go on with the changes before the \
+            "the log is damaged: {} {how}. Nothing was changed. If its shard has another copy, \
+             go on from that. Else restore the mount point or a backup, or start once with --allow-damage to go on with the changes before the \
              damage, and lose those after it",
             show(place)
         ))
