@@ -131,8 +131,10 @@ impl Recovery {
             return Err(Code::Internal.error("it cannot list its keys"));
         };
         *phase = Phase::Listing(Some(page.cursor).filter(|cursor| *cursor != 0));
-        for (name, size) in page.keys.iter().zip(page.sizes) {
-            claim(router, member, name, size);
+        let keys = Vec::from_iter(page.keys.iter().map(|name| router.fingerprinter.of(name)));
+        keys.iter().for_each(|key| router.directory.warm(*key));
+        for ((name, key), size) in page.keys.iter().zip(keys).zip(page.sizes) {
+            claim(router, member, name, key, size);
         }
         Ok(())
     }
@@ -183,8 +185,7 @@ fn list(router: &mut Router, member: MemberId, cursor: Option<u64>) -> Phase {
 }
 
 /// Gives a listed key to `member` if its copy is the key's value.
-fn claim(router: &mut Router, member: MemberId, name: &[u8], size: u64) {
-    let key = router.fingerprinter.of(name);
+fn claim(router: &mut Router, member: MemberId, name: &[u8], key: Fingerprint, size: u64) {
     match router.membership.missed(member) {
         Some(Missed::Keys(keys)) if keys.contains(&key) => {
             return router.tell(member, Instruction::Discard(name));
