@@ -17,6 +17,8 @@ const PREFETCHED: usize = 32;
 /// The old values that may wait for a backup to read them, and those of them in one page.
 const BACKUP_BUFFER: usize = 64 << 20;
 const BACKUP_COPIES: usize = 4 << 20;
+/// The other values in one page. Clients wait for it at every hop.
+const BACKUP_PAGE: usize = 64 << 10;
 
 impl Dataset {
     /// Makes a primary's unit here, as a replay would.
@@ -123,7 +125,7 @@ impl Dataset {
             self.end_backup();
         } else {
             let mut puts = Vec::new();
-            let more = (self.store).read_snapshot((BACKUP_COPIES, PAGE_BYTES), |key, value| {
+            let more = (self.store).read_snapshot((BACKUP_COPIES, BACKUP_PAGE), |key, value| {
                 put_of(key, value).pack(&mut puts);
                 page.values += 1;
             });

@@ -32,7 +32,7 @@ use crate::{
 /// Operations wait while this much waits to be written.
 pub(super) const MAX_PENDING: usize = 32 << 20;
 /// A scan's slice between operations, how often it takes one, and its slice when there are none.
-const SLICE: usize = 32 << 10;
+const SLICE: usize = 8 << 10;
 const SLICE_INTERVAL: Duration = Duration::from_millis(1);
 const QUIET_SLICE: usize = 256 << 10;
 const QUIET: Duration = Duration::from_millis(20);
