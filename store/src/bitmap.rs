@@ -1,6 +1,6 @@
 //! A set of small integers that finds a member's neighbours in a few word reads, however sparse.
 
-use std::io;
+use std::{io, ops::Range};
 
 use crate::memory::Column;
 
@@ -121,6 +121,20 @@ impl Bitmap {
     /// The members from `position` on, in order.
     pub(crate) fn iter_from(&self, position: u32) -> impl Iterator<Item = u32> + '_ {
         std::iter::successors(self.next(position), |member| self.next(member + 1))
+    }
+
+    /// How many members lie in `positions`, which start at a multiple of 64 and end at a position.
+    #[inline]
+    pub(crate) fn count(&self, positions: Range<u32>) -> usize {
+        let (start, end) = (positions.start as usize, positions.end as usize);
+        let last = self.words[end / BITS] & ((1 << (end % BITS)) - 1);
+        let whole = self.words[start / BITS..end / BITS].iter();
+        whole.fold(last.count_ones(), |sum, word| sum + word.count_ones()) as usize
+    }
+
+    /// Gives back the memory for the positions from `start` on, of which none is a member.
+    pub(crate) fn release_from(&mut self, start: u32) {
+        (self.words).release((start as usize).div_ceil(BITS)..self.levels[1]);
     }
 
     #[inline]

@@ -33,6 +33,24 @@ impl FreeRuns {
         self.total
     }
 
+    /// The entry after the last that is occupied.
+    #[inline]
+    pub(crate) fn extent(&self) -> Entry {
+        self.tail.first
+    }
+
+    /// How many runs lie before that, and the entries in them.
+    #[inline]
+    pub(crate) fn holes(&self) -> (usize, u32) {
+        (self.by_length.len(), self.total - self.tail.entries)
+    }
+
+    /// Gives back the memory for the entries beyond the extent.
+    pub(crate) fn release_tail(&mut self) {
+        self.firsts.release_from(self.tail.first.0);
+        self.lasts.release_from(self.tail.first.0);
+    }
+
     pub(crate) fn count(&self) -> u32 {
         self.by_length.len() as u32 + u32::from(self.tail.entries > 0)
     }

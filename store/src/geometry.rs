@@ -29,8 +29,8 @@ pub enum SetupError {
 impl Geometry {
     /// The most entries in one store.
     pub const MAX_ENTRIES: u32 = 1 << 31;
-    /// The highest `max_key_length`.
-    pub const MAX_KEY_LENGTH: u32 = 250;
+    /// The highest `max_key_length`, and the most bytes in a key whatever its characters.
+    pub const MAX_KEY_LENGTH: u32 = 1024;
     const MAX_BYTES: u64 = 1 << 44;
 
     /// Checks that a store of these dimensions can be addressed.
@@ -75,12 +75,14 @@ impl Geometry {
         let limit = self.max_key_length as usize;
         key.len() <= limit || {
             let (_, name) = Database::split(key);
-            str::from_utf8(name).map_or(name.len(), |name| name.chars().count()) <= limit
+            name.len() <= Self::MAX_KEY_LENGTH as usize
+                && str::from_utf8(name).map_or(name.len(), |name| name.chars().count()) <= limit
         }
     }
 
-    pub(crate) fn max_key_bytes(&self) -> usize {
-        self.max_key_length as usize * char::MAX.len_utf8()
+    /// The most bytes in a key, without the prefix of its database.
+    pub(crate) fn max_name_bytes(&self) -> usize {
+        (self.max_key_length as usize * char::MAX.len_utf8()).min(Self::MAX_KEY_LENGTH as usize)
     }
 
     #[inline]

@@ -18,6 +18,8 @@
 //! ```
 
 mod bitmap;
+mod blueprint;
+mod budget;
 mod cache;
 mod database;
 mod free_runs;
@@ -25,6 +27,7 @@ mod geometry;
 pub mod glob;
 mod lease;
 mod memory;
+mod owners;
 mod policy;
 mod ranking;
 mod reader;
@@ -36,13 +39,14 @@ mod store;
 mod table;
 mod value;
 
+pub use blueprint::Blueprint;
 pub use cache::{CacheCounters, CacheLimits, Cached, FillTicket, RollOverCache};
 #[doc(hidden)]
 pub use database::{Database, Keyspace};
 pub use geometry::{Entry, Geometry, SetupError, Span};
 #[doc(hidden)]
 pub use lease::Lease;
-pub use policy::{LARGE_STORE_ENTRIES, Policy, Replace, Replacement, UnknownChoice};
+pub use policy::{Algorithm, LARGE_STORE_ENTRIES, Policy, Replace, Replacement, UnknownChoice};
 pub use reader::{AttachError, Attributes, Reader, Unsettled};
 pub use region::{InvalidRegionName, region_name};
 pub use removals::{Cause, Removal};

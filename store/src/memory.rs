@@ -269,6 +269,21 @@ impl<T: Atomic> View<T> {
 }
 
 impl View<u8> {
+    /// Whether `bytes` lie at `offset`.
+    #[inline]
+    pub(crate) fn has_at(&self, offset: usize, bytes: &[u8]) -> bool {
+        let (words, rest) = bytes.as_chunks::<8>();
+        let word_at = |index: usize| {
+            // SAFETY: the bounds are checked before any call, an array of bytes needs no alignment, and
+            // no reference is made.
+            unsafe { (self.start.add(offset + 8 * index).cast::<[u8; 8]>()).read() }
+        };
+        (offset.checked_add(bytes.len())).is_some_and(|end| end <= self.len)
+            && (words.iter().enumerate()).all(|(index, word)| word_at(index) == *word)
+            && (rest.iter().zip(offset + 8 * words.len()..))
+                .all(|(byte, at)| self.get(at) == Some(*byte))
+    }
+
     /// Appends `len` bytes from `offset` to `out`. `None` if they are out of bounds.
     #[inline]
     pub(crate) fn append(&self, offset: usize, len: usize, out: &mut Vec<u8>) -> Option<()> {

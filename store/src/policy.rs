@@ -55,6 +55,41 @@ pub enum Replacement {
     Ttl,
 }
 
+/// Every [`Replacement`], and those that it cannot grow to have.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Algorithm {
+    /// As [`Replacement::Circular`].
+    #[default]
+    Circular,
+    /// As [`Replacement::Lru`].
+    Lru,
+    /// As [`Replacement::Bsu`].
+    Bsu,
+    /// As [`Replacement::Ttl`].
+    Ttl,
+    /// By S3-FIFO: values that are seldom read go early, and a scan does not push out hot ones.
+    S3Fifo,
+}
+
+impl Algorithm {
+    /// Whether a read changes which value goes next.
+    pub fn counts_references(self) -> bool {
+        matches!(self, Self::Lru | Self::S3Fifo)
+    }
+}
+
+impl From<Replacement> for Algorithm {
+    fn from(replacement: Replacement) -> Self {
+        match replacement {
+            Replacement::Circular => Self::Circular,
+            Replacement::Lru => Self::Lru,
+            Replacement::Bsu => Self::Bsu,
+            Replacement::Ttl => Self::Ttl,
+        }
+    }
+}
+
 /// Which values can be victims. A pinned one never is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Replace {
@@ -94,12 +129,28 @@ impl UnknownChoice {
 
 impl fmt::Display for Replacement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Algorithm::from(*self).fmt(f)
+    }
+}
+
+impl fmt::Display for Algorithm {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
             Self::Circular => "circular",
             Self::Lru => "lru",
             Self::Bsu => "bsu",
             Self::Ttl => "ttl",
+            Self::S3Fifo => "s3fifo",
         })
+    }
+}
+
+impl FromStr for Algorithm {
+    type Err = UnknownChoice;
+
+    fn from_str(word: &str) -> Result<Self, UnknownChoice> {
+        use Algorithm::{Bsu, Circular, Lru, S3Fifo, Ttl};
+        UnknownChoice::parse(word, &[Circular, Lru, Bsu, Ttl, S3Fifo])
     }
 }
 

@@ -102,6 +102,15 @@ impl Ranking {
         }
     }
 
+    /// Gives back the memory for the positions from `start` on, of which none is ranked.
+    pub(crate) fn release_from(&mut self, start: u32) {
+        let mut start = start as usize;
+        for level in self.levels.windows(2) {
+            start = start.div_ceil(FAN_OUT);
+            self.groups.release(level[0] + start..level[1]);
+        }
+    }
+
     fn height(&self) -> usize {
         self.levels.len() - 1
     }

@@ -19,7 +19,7 @@ use crate::{
     memory::View,
     table::{
         Chunk, Hasher, Header, Record,
-        layout::{Layout, MAGIC, OLDEST_VERSION, VERSION},
+        layout::{Layout, MAGIC, OLDEST_VERSION, Shape, VERSION},
     },
 };
 
@@ -64,7 +64,8 @@ pub struct Attributes {
 /// A read-only view of the mapping that was given to [`Store::in_mapping`](crate::Store::in_mapping).
 /// It shows database 0.
 pub struct Reader {
-    geometry: Geometry,
+    shape: Shape,
+    is_version_1: bool,
     hasher: Hasher,
     header: View<Header>,
     sequences: View<AtomicU32>,
@@ -104,9 +105,16 @@ impl Reader {
             max_key_length: header.max_key_length.load(Relaxed),
         };
         geometry.validate().ok()?;
-        let layout = Layout::of(geometry);
+        let is_version_1 = header.version.load(Relaxed) == 1;
+        let (slots, spills) = (header.most_slots.load(Relaxed), header.spills.load(Relaxed));
+        let shape = match is_version_1 {
+            true => Shape::of_version_1(geometry),
+            false => Shape::new(geometry, slots, spills != 0),
+        };
+        let layout = Layout::of(shape);
         Some(Self {
-            geometry,
+            shape,
+            is_version_1,
             hasher: Hasher::new(header.seed.load(Relaxed)),
             header: view,
             sequences: View::new(mapping, &layout.sequences)?,
@@ -120,7 +128,7 @@ impl Reader {
 
     /// The dimensions of the store.
     pub fn geometry(&self) -> Geometry {
-        self.geometry
+        self.shape.geometry
     }
 
     /// The lease, if the writer has ever published one. It then replaces [`Self::valid_until`].
@@ -175,9 +183,9 @@ impl Reader {
         }
         for _ in 0..PREFETCHED_CHAIN {
             for (hash, slot) in walks[..count].iter_mut().filter(|(_, slot)| *slot != 0) {
-                match self.records.get(std::mem::take(slot)) {
+                match self.record(std::mem::take(slot)) {
                     Some(record) if record.may_have(*hash) => {
-                        let lines = record.first_lines(self.geometry);
+                        let lines = record.first_lines(&self.shape);
                         lines.into_iter().for_each(|at| self.entries.prefetch(at));
                     }
                     other => *slot = other.map_or(0, |record| request(record.next)),
@@ -201,7 +209,7 @@ impl Reader {
                 .header()
                 .slots
                 .load(Relaxed)
-                .min(self.geometry.entries)
+                .min(self.shape.slots)
         {
             let found = retry(|| self.copy_slot(cursor.0 as usize, now, key, value))?;
             cursor.0 += 1;
@@ -236,13 +244,40 @@ impl Reader {
             if slot == 0 {
                 return Some(None);
             }
-            let record = self.records.get(slot)?;
-            if record.has_key(key, |number| self.chunks.get(number as usize)) {
+            let record = self.record(slot)?;
+            if record.resembles(key) && self.has_key(&record, key) {
                 return Some(Some((slot, record)));
             }
             slot = record.next as usize;
         }
         None
+    }
+
+    /// A record as the present version has it.
+    #[inline]
+    fn record(&self, slot: usize) -> Option<Record> {
+        let mut record = self.records.get(slot)?;
+        record.key_tag &= !(u16::from(self.is_version_1) << Record::KEY_LEN_MASK.ilog2());
+        Some(record)
+    }
+
+    #[inline]
+    fn has_key(&self, record: &Record, key: Key<'_>) -> bool {
+        if self.shape.spill(key.bytes.len()) == 0 {
+            return record.has_key(key, |number| self.chunks.get(number as usize));
+        }
+        let offset = self.shape.geometry.offset_of(record.first());
+        record.head() == key.head() && self.entries.has_at(offset, key.spilled())
+    }
+
+    fn append_key(&self, record: &Record, key: &mut Vec<u8>) -> Option<()> {
+        if !self.shape.spills {
+            let is_whole = record.append_key(key, |number| self.chunks.get(number as usize));
+            return is_whole.then_some(());
+        }
+        key.extend_from_slice(record.head());
+        let offset = self.shape.geometry.offset_of(record.first());
+        (self.entries).append(offset, Record::spill(record.key_len()), key)
     }
 
     fn copy_slot(
@@ -259,13 +294,10 @@ impl Reader {
         self.guarded(glimpse.stripe(), || {
             // The slot may have passed to a key that another counter guards.
             let record = self
-                .records
-                .get(slot)
+                .record(slot)
                 .filter(|record| record.has(Record::LIVE) && record.stripe() == glimpse.stripe())?;
             key.clear();
-            record
-                .append_key(key, |number| self.chunks.get(number as usize))
-                .then_some(())?;
+            self.append_key(&record, key)?;
             self.copy_value(slot, &record, now, value)
         })
     }
@@ -279,7 +311,8 @@ impl Reader {
         value: &mut Vec<u8>,
     ) -> Option<Option<Attributes>> {
         let deadline = if record.has(Record::EXPIRES) {
-            Some(Timestamp(self.deadlines.get(slot)?))
+            let stored = self.deadlines.get(slot)?;
+            Some(Timestamp(if self.is_version_1 { stored } else { !stored }))
         } else {
             None
         };
@@ -287,11 +320,8 @@ impl Reader {
             return Some(None);
         }
         value.clear();
-        self.entries.append(
-            self.geometry.offset_of(record.first()),
-            record.size as usize,
-            value,
-        )?;
+        self.entries
+            .append(self.shape.value_offset(record), record.size as usize, value)?;
         Some(Some(Attributes {
             deadline,
             pinned: record.has(Record::PINNED),

@@ -10,32 +10,31 @@ use std::{
 use fastrand::Rng;
 use memmap2::{MmapMut, MmapOptions};
 use redistinto_store::{
-    AttachError, Attributes, Cursor, Geometry, Policy, Reader, Replace, Store, Timestamp, Value,
-    Written,
+    AttachError, Attributes, Blueprint, Cursor, Geometry, Policy, Reader, Replace, Store,
+    Timestamp, Value, Written,
 };
 
 const NOW: Timestamp = Timestamp(100);
 
-fn shared_store(entries: u32) -> (Store, File) {
+fn shared_store(entries: u32, memory: Option<u64>) -> (Store, File) {
     let geometry = Geometry {
         entries,
         entry_size: 16,
-        max_key_length: 40,
+        max_key_length: entries.clamp(40, 1024),
     };
-    let file = tempfile::tempfile().unwrap();
-    file.set_len(Store::mapping_size(geometry).unwrap() as u64)
-        .unwrap();
-    // SAFETY: the file has no name, and the test writes to it only once the store is dropped.
-    let mapping = unsafe { MmapMut::map_mut(&file) }.unwrap();
     let policy = Policy {
         replace: Replace::Any,
         headroom: Some(1.0),
         ..Policy::default()
     };
-    (
-        Store::in_mapping(mapping, geometry, policy, 9).unwrap(),
-        file,
-    )
+    let mut blueprint = Blueprint::new(geometry, policy);
+    blueprint.memory = memory;
+    let file = tempfile::tempfile().unwrap();
+    file.set_len(blueprint.mapping_size().unwrap() as u64)
+        .unwrap();
+    // SAFETY: the file has no name, and the test writes to it only once the store is dropped.
+    let mapping = unsafe { MmapMut::map_mut(&file) }.unwrap();
+    (Store::build_in(mapping, blueprint, 9).unwrap(), file)
 }
 
 fn attach(file: &File) -> Result<Reader, AttachError> {
@@ -65,7 +64,7 @@ fn write(store: &mut Store, key: &[u8], value: Value<'_>) {
 
 #[test]
 fn a_reader_sees_values_deadlines_pins_and_the_liveness_word() {
-    let (mut store, file) = shared_store(8);
+    let (mut store, file) = shared_store(8, None);
     let reader = attach(&file).unwrap();
     let deadline = Some(Timestamp(200));
     write(
@@ -95,8 +94,40 @@ fn a_reader_sees_values_deadlines_pins_and_the_liveness_word() {
 
 #[test]
 fn readers_see_only_whole_values_while_the_writer_replaces_grows_and_compacts() {
+    read_beside_a_writer(None);
+}
+
+#[test]
+fn readers_see_only_whole_values_while_keys_spill_and_the_writer_sweeps() {
+    read_beside_a_writer(Some(320_000));
+}
+
+#[test]
+fn a_reader_finds_and_lists_the_longest_keys() {
+    for memory in [None, Some(1 << 20)] {
+        let (mut store, file) = shared_store(1024, memory);
+        let (reader, mut cursor) = (attach(&file).unwrap(), Cursor::default());
+        let (mut name, mut bytes) = (vec![], vec![]);
+        for length in [20, 21, 1023, 1024] {
+            let mut key = vec![b'k'; length];
+            write(&mut store, &key, Value::plain(b"value"));
+            assert!(reader.get(&key, NOW, &mut bytes).unwrap().is_some());
+            assert!(
+                reader
+                    .next(&mut cursor, NOW, &mut name, &mut bytes)
+                    .unwrap()
+                    .is_some()
+            );
+            assert_eq!((&name, &bytes[..]), (&key, &b"value"[..]));
+            key[length - 1] = b'!';
+            assert_eq!(reader.get(&key, NOW, &mut bytes), Ok(None));
+        }
+    }
+}
+
+fn read_beside_a_writer(memory: Option<u64>) {
     const PINNED: u16 = 100;
-    let (mut store, file) = shared_store(20_000);
+    let (mut store, file) = shared_store(20_000, memory);
     let put = |store: &mut Store, number, version| {
         let bytes = value(&key(number), version);
         write(
@@ -145,7 +176,7 @@ fn readers_see_only_whole_values_while_the_writer_replaces_grows_and_compacts() 
 
 #[test]
 fn garbage_other_versions_and_short_mappings_are_refused() {
-    let (_, file) = shared_store(8);
+    let (_, file) = shared_store(8, None);
     file.set_len(4096).unwrap();
     assert_eq!(attach(&file).err(), Some(AttachError::Damaged));
     file.write_all_at(&7u32.to_ne_bytes(), 8).unwrap();
@@ -156,7 +187,11 @@ fn garbage_other_versions_and_short_mappings_are_refused() {
 
 #[test]
 fn a_scribbled_mapping_never_crashes_or_traps_a_reader() {
-    let (mut store, file) = shared_store(64);
+    [None, Some(4000)].into_iter().for_each(scribble_and_read);
+}
+
+fn scribble_and_read(memory: Option<u64>) {
+    let (mut store, file) = shared_store(64, memory);
     (0..20).for_each(|number| write(&mut store, &key(number * 3), Value::plain(b"value")));
     drop(store);
     let (reader, size) = (attach(&file).unwrap(), file.metadata().unwrap().len());

@@ -5,7 +5,7 @@
 use std::{error::Error, fmt::Write};
 
 use goldenscript::{Command, Context};
-use redistinto_store::{Entry, Geometry, Policy, Store, Timestamp, Value, Written};
+use redistinto_store::{Blueprint, Entry, Geometry, Policy, Store, Timestamp, Value, Written};
 
 type Outcome<T> = Result<T, Box<dyn Error>>;
 
@@ -23,12 +23,15 @@ fn create(command: &Command) -> Outcome<Store> {
         max_key_length: args.take_key("max-key-length").unwrap_or("40").parse()?,
     };
     let policy = Policy {
-        replacement: args.take_key("replacement").unwrap_or("circular").parse()?,
         replace: args.take_key("replace").unwrap_or("atomic").parse()?,
         headroom: args.take_key("headroom").map(str::parse).transpose()?,
+        ..Policy::default()
     };
+    let mut blueprint = Blueprint::new(geometry, policy);
+    blueprint.algorithm = args.take_key("replacement").unwrap_or("circular").parse()?;
+    blueprint.memory = args.take_key("memory").map(str::parse).transpose()?;
     args.reject_next()?;
-    Ok(Store::new(geometry, policy, 0)?)
+    Ok(Store::build(blueprint, 0)?)
 }
 
 fn set(store: &mut Store, command: &Command, now: Timestamp, out: &mut String) -> Outcome<()> {

@@ -1,12 +1,17 @@
 //! The replaceable values, indexed so that the next victim is found without a search.
 
-mod lru;
+mod ghosts;
+mod queues;
+mod s3fifo;
 
 use std::io;
 
-use self::lru::Recency;
+use self::{
+    queues::{Queue, Queues},
+    s3fifo::S3Fifo,
+};
 use crate::{
-    Entry, Policy, Replace, Replacement, Slot, Span, Timestamp,
+    Algorithm, Blueprint, Entry, KeyHash, Replace, Slot, Span, Timestamp,
     bitmap::Bitmap,
     ranking::{Ranking, UNRANKED},
 };
@@ -27,36 +32,40 @@ pub(crate) enum Victim {
     In(Slot),
 }
 
-/// All but `Lru`, which has no ties, are indexed by first entry so that the pointer can break ties.
+/// Those that can have ties are indexed by first entry so that the pointer can break ties.
 enum Order {
     Circular(Bitmap),
-    Lru(Recency),
+    Lru(Queues),
+    S3Fifo(S3Fifo),
     Bsu(Ranking),
     Ttl(Ranking),
 }
 
 pub(crate) struct Victims {
     replace: Replace,
+    entry_size: u32,
     order: Order,
     entries: u32,
 }
 
 /// Ranks an earlier deadline higher, and every deadline above `urgency(None)`.
-pub(crate) fn urgency(deadline: Option<Timestamp>) -> u64 {
+fn urgency(deadline: Option<Timestamp>) -> u64 {
     deadline.map_or(1, |deadline| (!deadline.0).max(2))
 }
 
 impl Victims {
-    pub(crate) fn new(policy: Policy, entries: u32) -> io::Result<Self> {
-        let entries = entries as usize;
-        let order = match policy.replacement {
-            Replacement::Circular => Order::Circular(Bitmap::new(entries)?),
-            Replacement::Lru => Order::Lru(Recency::new(entries + 1)?),
-            Replacement::Bsu => Order::Bsu(Ranking::new(entries)?),
-            Replacement::Ttl => Order::Ttl(Ranking::new(entries)?),
+    pub(crate) fn new(blueprint: &Blueprint) -> io::Result<Self> {
+        let (entries, slots) = (blueprint.geometry.entries as usize, blueprint.shape().slots);
+        let order = match blueprint.algorithm {
+            Algorithm::Circular => Order::Circular(Bitmap::new(entries)?),
+            Algorithm::Lru => Order::Lru(Queues::new(slots)?),
+            Algorithm::S3Fifo => Order::S3Fifo(S3Fifo::new(slots)?),
+            Algorithm::Bsu => Order::Bsu(Ranking::new(entries)?),
+            Algorithm::Ttl => Order::Ttl(Ranking::new(entries)?),
         };
         Ok(Self {
-            replace: policy.replace,
+            replace: blueprint.policy.replace,
+            entry_size: blueprint.geometry.entry_size,
             order,
             entries: 0,
         })
@@ -71,13 +80,28 @@ impl Victims {
     pub(crate) fn admits(&self, value: &Candidate) -> bool {
         !value.pinned
             && match self.replace {
-                Replace::Atomic => value.span.entries == 1,
+                Replace::Atomic => value.size <= self.entry_size,
                 Replace::Any => true,
                 Replace::None => false,
             }
     }
 
-    /// Adds a value as the most recently referenced, if it is replaceable.
+    /// A new key has taken `slot`.
+    #[inline]
+    pub(crate) fn begin(&mut self, slot: Slot, key: KeyHash) {
+        if let Order::S3Fifo(fifo) = &mut self.order {
+            fifo.begin(slot, key);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn was_replaced(&mut self, slot: Slot, key: KeyHash) {
+        if let Order::S3Fifo(fifo) = &mut self.order {
+            fifo.was_replaced(slot, key);
+        }
+    }
+
+    /// Adds a value as the newest, if it is replaceable.
     #[inline]
     pub(crate) fn insert(&mut self, value: &Candidate) {
         if !self.admits(value) {
@@ -87,7 +111,8 @@ impl Victims {
         let first = value.span.first.0;
         match &mut self.order {
             Order::Circular(firsts) => firsts.insert(first),
-            Order::Lru(recency) => recency.push_newest(value.slot),
+            Order::Lru(queues) => queues.push(Queue::Main, value.slot),
+            Order::S3Fifo(fifo) => fifo.push(value.slot, value.span.entries),
             Order::Bsu(ranking) => ranking.set(first, u64::from(value.size) + 1),
             Order::Ttl(ranking) => ranking.set(first, urgency(value.deadline)),
         }
@@ -102,7 +127,8 @@ impl Victims {
         let first = value.span.first.0;
         match &mut self.order {
             Order::Circular(firsts) => firsts.remove(first),
-            Order::Lru(recency) => recency.remove(value.slot),
+            Order::Lru(queues) => queues.remove(value.slot),
+            Order::S3Fifo(fifo) => fifo.remove(value.slot, value.span.entries),
             Order::Bsu(ranking) | Order::Ttl(ranking) => ranking.set(first, UNRANKED),
         }
     }
@@ -111,15 +137,15 @@ impl Victims {
     #[inline]
     pub(crate) fn rewrite(&mut self, old: &Candidate, new: &Candidate) {
         let same_rank = match self.order {
-            Order::Circular(_) => true,
-            Order::Lru(_) => false,
+            Order::Circular(_) | Order::Lru(_) | Order::S3Fifo(_) => true,
             Order::Bsu(_) => old.size == new.size,
             Order::Ttl(_) => old.deadline == new.deadline,
         };
-        if !same_rank || old.span != new.span || old.pinned != new.pinned {
+        if !same_rank || old.span != new.span || self.admits(old) != self.admits(new) {
             self.remove(old);
             self.insert(new);
         }
+        self.refer(new.slot, || *new);
     }
 
     /// Accounts for a new deadline, which by itself is no reference.
@@ -131,22 +157,48 @@ impl Victims {
         }
     }
 
+    /// Counts a reference to the `value` in `slot`.
     #[inline]
-    pub(crate) fn counts_references(&self) -> bool {
-        matches!(self.order, Order::Lru(_))
+    pub(crate) fn refer(&mut self, slot: Slot, value: impl FnOnce() -> Candidate) {
+        let is_queued = matches!(self.order, Order::Lru(_)) && self.admits(&value());
+        match &mut self.order {
+            Order::Lru(queues) if is_queued => {
+                queues.remove(slot);
+                queues.push(Queue::Main, slot);
+            }
+            Order::S3Fifo(fifo) => fifo.refer(slot),
+            _ => {}
+        }
     }
 
     #[inline]
     pub(crate) fn prefetch(&self, slot: Slot) {
-        if let Order::Lru(recency) = &self.order {
-            recency.prefetch(slot);
+        match &self.order {
+            Order::Lru(queues) => queues.prefetch(slot),
+            Order::S3Fifo(fifo) => fifo.prefetch(slot),
+            _ => {}
         }
     }
 
-    pub(crate) fn next(&self, pointer: Entry) -> Option<Victim> {
-        let first = match &self.order {
+    /// The value that a queue will look at next.
+    #[inline]
+    pub(crate) fn upcoming(&self) -> Option<Slot> {
+        match &self.order {
+            Order::Lru(queues) => queues.oldest(Queue::Main),
+            Order::S3Fifo(fifo) => fifo.oldest(),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn next(
+        &mut self,
+        pointer: Entry,
+        entries_of: impl Fn(Slot) -> u32,
+    ) -> Option<Victim> {
+        let first = match &mut self.order {
             Order::Circular(firsts) => firsts.next(pointer.0).or_else(|| firsts.next(0)),
-            Order::Lru(recency) => return recency.oldest().map(Victim::In),
+            Order::Lru(queues) => return queues.oldest(Queue::Main).map(Victim::In),
+            Order::S3Fifo(fifo) => return fifo.victim(entries_of).map(Victim::In),
             Order::Bsu(ranking) | Order::Ttl(ranking) => ranking.winner(pointer.0),
         };
         first.map(|first| Victim::StartingAt(Entry(first)))
@@ -160,15 +212,26 @@ impl Victims {
                 firsts.insert(to.0);
                 firsts.remove(from.0);
             }
-            Order::Circular(_) | Order::Lru(_) => {}
             Order::Bsu(ranking) | Order::Ttl(ranking) => ranking.shift(from.0, to.0),
+            _ => {}
         }
     }
 
     /// `affected` covers every entry that a value slid from or to.
-    pub(crate) fn finish_slide(&mut self, affected: Span) {
+    pub(crate) fn finish_slide(&mut self, affected: [Span; 2]) {
         if let Order::Bsu(ranking) | Order::Ttl(ranking) = &mut self.order {
-            ranking.repair(affected.first.0..affected.end().0);
+            for span in affected {
+                ranking.repair(span.first.0..span.end().0);
+            }
+        }
+    }
+
+    /// Gives back the memory for the entries from `end` on, where no value starts.
+    pub(crate) fn release_from(&mut self, end: Entry) {
+        match &mut self.order {
+            Order::Circular(firsts) => firsts.release_from(end.0),
+            Order::Bsu(ranking) | Order::Ttl(ranking) => ranking.release_from(end.0),
+            Order::Lru(_) | Order::S3Fifo(_) => {}
         }
     }
 }

@@ -37,7 +37,7 @@ impl Store {
     pub(super) fn slide_all(&mut self) -> (Compaction, Span) {
         let whole = Span {
             first: Entry(0),
-            entries: self.geometry.entries,
+            entries: self.geometry().entries,
         };
         (self.slide_values(whole), self.free.gather(whole))
     }
@@ -49,7 +49,7 @@ impl Store {
         }
         let budget = entries
             .saturating_mul(SLIDE_PER_ENTRY)
-            .min(self.geometry.entries / SLIDE_SHARE);
+            .min(self.geometry().entries / SLIDE_SHARE);
         let window = self
             .free
             .longest(SLIDE_ATTEMPTS)
@@ -86,7 +86,7 @@ impl Store {
 
     /// Slides the values within `window` to its front, and the pointer with them.
     /// The free runs are left for the caller to gather.
-    fn slide_values(&mut self, window: Span) -> Compaction {
+    pub(super) fn slide_values(&mut self, window: Span) -> Compaction {
         let mut report = Compaction {
             free_runs_before: self.free.count(),
             ..Compaction::default()
@@ -96,36 +96,35 @@ impl Store {
         };
         let (mut to, mut end) = (first_hole.first, first_hole.first);
         let mut pointer = self.pointer.min(to);
-        let mut ahead = self.firsts.iter_from(to.0).nth(LOOK_AHEAD);
+        let mut ahead = self.owners.firsts().iter_from(to.0).nth(LOOK_AHEAD);
 
         while let Some(from) = self
-            .firsts
+            .owners
+            .firsts()
             .next(end.0)
             .map(Entry)
             .filter(|&from| from < window.end())
         {
             if let Some(first) = ahead {
-                self.table.prefetch_record(self.owner(Entry(first)));
-                ahead = self.firsts.next(first + 1);
+                self.table.prefetch_record(self.owners.get(Entry(first)));
+                ahead = self.owners.firsts().next(first + 1);
             }
-            let slot = self.owner(from);
+            let slot = self.owners.get(from);
             let entries = self.table.span(slot).entries;
             if from < self.pointer {
                 pointer = to.plus(entries.min(self.pointer.0 - from.0));
             }
             self.table.slide(slot, to);
             self.victims.slide(from, to);
-            self.firsts.insert(to.0);
-            self.firsts.remove(from.0);
-            self.owners[to.index()] = slot.number();
+            self.owners.slide(slot, from, to);
             report.values_moved += 1;
             report.entries_moved += entries;
             report.bytes_moved += u64::from(self.table.record(slot).size);
             (to, end) = (to.plus(entries), from.plus(entries));
         }
 
-        self.victims
-            .finish_slide(Span::between(first_hole.first, end));
+        let (filled, left) = (first_hole.first, first_hole.end().max(to).min(end));
+        (self.victims).finish_slide([Span::between(filled, to), Span::between(left, end)]);
         if self.pointer < window.end() {
             self.point_at(pointer);
         }

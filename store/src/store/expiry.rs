@@ -1,7 +1,7 @@
 //! Deadlines, kept in order so that reclaiming never searches.
 
 use super::Store;
-use crate::{Cause, Slot, Timestamp, ranking::UNRANKED, replacement::urgency};
+use crate::{Cause, Slot, Timestamp, ranking::UNRANKED, table::layout::DEADLINE_GROUP};
 
 impl Store {
     /// Gives the value in `slot` another deadline, or none. This is no reference.
@@ -19,7 +19,7 @@ impl Store {
     /// Whether a value has expired and has not been reclaimed yet.
     #[inline]
     pub fn has_expired(&self, now: Timestamp) -> bool {
-        self.expiring.highest() >= urgency(Some(now))
+        self.expiring.highest() >= (!now.0).max(1)
     }
 
     /// Reclaims up to `limit` expired values, the earliest deadline first, and says how many.
@@ -30,7 +30,7 @@ impl Store {
     #[inline]
     pub(super) fn reclaim_one(&mut self, now: Timestamp) -> bool {
         if self.has_expired(now)
-            && let Some(slot) = self.expiring.winner(0).and_then(Slot::new)
+            && let Some(slot) = self.next_to_expire()
         {
             self.remove(slot, Cause::Expired);
             return true;
@@ -38,17 +38,19 @@ impl Store {
         false
     }
 
+    fn next_to_expire(&self) -> Option<Slot> {
+        let (group, earliest) = (self.expiring.winner(0)? as usize, self.expiring.highest());
+        let within = (self.table.deadlines(group).iter()).position(|&rank| rank == earliest)?;
+        Slot::new((group * DEADLINE_GROUP + within) as u32)
+    }
+
     #[inline]
     pub(super) fn schedule(&mut self, slot: Slot, old: Option<Timestamp>, new: Option<Timestamp>) {
         if old != new {
-            self.expiring.set(
-                slot.number(),
-                if new.is_some() {
-                    urgency(new)
-                } else {
-                    UNRANKED
-                },
-            );
+            let group = slot.index() / DEADLINE_GROUP;
+            let mut ranks = self.table.deadlines(group);
+            ranks[slot.index() % DEADLINE_GROUP] = new.map_or(UNRANKED, |deadline| !deadline.0);
+            (self.expiring).set(group as u32, ranks.into_iter().fold(UNRANKED, u64::max));
             self.counts.expiring += u32::from(new.is_some());
             self.counts.expiring -= u32::from(old.is_some());
             let keyspace = &mut self.keyspaces[self.database(slot).index()];

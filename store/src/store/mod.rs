@@ -3,8 +3,10 @@
 mod compaction;
 mod expiry;
 mod restore;
+mod room;
 mod scan;
 mod snapshot;
+mod sweep;
 mod write;
 
 use std::sync::atomic::Ordering::Release;
@@ -18,16 +20,18 @@ pub use self::{
     write::{Refusal, Written},
 };
 use crate::{
-    Cause, Database, Entry, Geometry, Key, KeyHash, Keyspace, Lease, Policy, Removal, SetupError,
-    Slot, Span, Timestamp, Value,
+    Blueprint, Cause, Database, Entry, Geometry, Key, KeyHash, Keyspace, Lease, Policy, Removal,
+    SetupError, Slot, Span, Timestamp, Value,
     bitmap::Bitmap,
+    budget::Budget,
     free_runs::FreeRuns,
-    memory::{self, Column},
+    memory,
+    owners::Owners,
     ranking::Ranking,
     removals::Removals,
     replacement::{Candidate, Victims},
     snapshot::Snapshot,
-    table::{Record, Table, layout::Layout},
+    table::{Record, Table},
 };
 
 const PREFETCH_GROUP: usize = 32;
@@ -37,18 +41,18 @@ const PREFETCH_GROUP: usize = 32;
 /// A [`Slot`] that a method returns is good until its key leaves the store, which any method that
 /// is given the time may cause. Keys that leave are queued for [`Store::drain_removals`].
 pub struct Store {
-    geometry: Geometry,
-    policy: Policy,
+    blueprint: Blueprint,
+    budget: Option<Budget>,
     headroom: u32,
     table: Table,
     free: FreeRuns,
-    /// The entries at which a value starts, and for those the value's slot.
-    firsts: Bitmap,
-    owners: Column<u32>,
+    owners: Owners,
     victims: Victims,
     pointer: Entry,
-    /// By slot: the urgency of each deadline, the slots in use, and those changed since dumped.
+    sweep: Sweep,
+    /// The earliest deadline in each group of slots. The table has those within a group.
     expiring: Ranking,
+    /// The slots in use, and those changed since they were dumped.
     live: Bitmap,
     changed: Bitmap,
     removals: Removals,
@@ -58,6 +62,17 @@ pub struct Store {
     snapshot: Option<Box<Snapshot>>,
     /// Whether no other process maps it.
     is_private: bool,
+}
+
+/// How far the store is in giving memory back.
+#[derive(Default)]
+struct Sweep {
+    /// Where the sweep that is under way goes on.
+    cursor: Option<Entry>,
+    /// The work that writes have paid for and that is not done yet. It can be done ahead.
+    owed: i64,
+    /// No entry from here on is resident.
+    touched: Entry,
 }
 
 /// How full a store is, and what it has done.
@@ -94,16 +109,20 @@ pub struct Usage {
 impl Store {
     /// An empty store in private memory. `seed` keys the hash, and should be unpredictable.
     pub fn new(geometry: Geometry, policy: Policy, seed: u64) -> Result<Self, SetupError> {
-        let mapping = memory::anonymous(Self::mapping_size(geometry)?)?;
-        let mut store = Self::in_mapping(mapping, geometry, policy, seed)?;
+        Self::build(Blueprint::new(geometry, policy), seed)
+    }
+
+    /// As [`Store::new`], with more choices.
+    pub fn build(blueprint: Blueprint, seed: u64) -> Result<Self, SetupError> {
+        let mapping = memory::anonymous(blueprint.mapping_size()?)?;
+        let mut store = Self::build_in(mapping, blueprint, seed)?;
         store.is_private = true;
         Ok(store)
     }
 
     /// The bytes that [`Store::in_mapping`] needs.
     pub fn mapping_size(geometry: Geometry) -> Result<usize, SetupError> {
-        geometry.validate()?;
-        Ok(Layout::of(geometry).size)
+        Blueprint::new(geometry, Policy::default()).mapping_size()
     }
 
     /// An empty store in a zeroed `mapping`, which other processes may map read-only.
@@ -113,22 +132,28 @@ impl Store {
         policy: Policy,
         seed: u64,
     ) -> Result<Self, SetupError> {
+        Self::build_in(mapping, Blueprint::new(geometry, policy), seed)
+    }
+
+    /// As [`Store::in_mapping`], with more choices.
+    pub fn build_in(mapping: MmapMut, blueprint: Blueprint, seed: u64) -> Result<Self, SetupError> {
+        let (geometry, policy) = (blueprint.geometry, blueprint.policy);
         geometry.validate()?;
         policy.validate()?;
-        let entries = geometry.entries as usize;
+        let shape = blueprint.shape();
         Ok(Self {
-            geometry,
-            policy,
+            blueprint,
+            budget: blueprint.budget(),
             headroom: policy.headroom_entries(geometry.entries),
-            table: Table::new(mapping, geometry, seed)?,
+            table: Table::new(mapping, shape, seed)?,
             free: FreeRuns::new(geometry.entries)?,
-            firsts: Bitmap::new(entries)?,
-            owners: Column::zeroed(entries)?,
-            victims: Victims::new(policy, geometry.entries)?,
+            owners: Owners::new(geometry.entries, geometry.entry_size)?,
+            victims: Victims::new(&blueprint)?,
             pointer: Entry(0),
-            expiring: Ranking::new(entries + 1)?,
-            live: Bitmap::new(entries + 1)?,
-            changed: Bitmap::new(entries + 1)?,
+            sweep: Sweep::default(),
+            expiring: Ranking::new(shape.deadline_groups())?,
+            live: Bitmap::new(shape.slots as usize + 1)?,
+            changed: Bitmap::new(shape.slots as usize + 1)?,
             removals: Removals::default(),
             counts: Usage::default(),
             keyspaces: Default::default(),
@@ -137,14 +162,20 @@ impl Store {
         })
     }
 
+    /// All that the store was created with.
+    pub fn blueprint(&self) -> Blueprint {
+        self.blueprint
+    }
+
     /// The dimensions that the store was created with.
+    #[inline]
     pub fn geometry(&self) -> Geometry {
-        self.geometry
+        self.blueprint.geometry
     }
 
     /// The policy that the store was created with.
     pub fn policy(&self) -> Policy {
-        self.policy
+        self.blueprint.policy
     }
 
     /// The current counts.
@@ -280,13 +311,10 @@ impl Store {
         self.table.append_key(slot, out);
     }
 
-    /// Counts a reference to the value in `slot`, for `lru`.
+    /// Counts a reference to the value in `slot`, for `lru` and `s3fifo`.
     #[inline]
     pub fn touch(&mut self, slot: Slot) {
-        if self.victims.counts_references() {
-            let value = self.candidate(slot);
-            self.victims.rewrite(&value, &value);
-        }
+        self.victims.refer(slot, || candidate(&self.table, slot));
     }
 
     /// Deletes the key in `slot`.
@@ -324,11 +352,15 @@ impl Store {
         let key = self
             .removals
             .push(cause, dumped, |out| self.table.append_key(slot, out));
-        self.table.remove(slot, self.table.key(key).hash);
+        let hash = self.table.key(key).hash;
+        if cause == Cause::Replaced {
+            self.victims.was_replaced(slot, hash);
+        }
+        self.table.remove(slot, hash);
     }
 
     fn vacate(&mut self, span: Span) {
-        self.firsts.remove(span.first.0);
+        self.owners.remove(span.first);
         self.free.release(span);
     }
 
@@ -346,18 +378,18 @@ impl Store {
 
     #[inline]
     fn candidate(&self, slot: Slot) -> Candidate {
-        let record = self.table.record(slot);
-        Candidate {
-            slot,
-            span: self.table.span(slot),
-            size: record.size,
-            deadline: self.table.deadline(slot),
-            pinned: record.has(Record::PINNED),
-        }
+        candidate(&self.table, slot)
     }
+}
 
-    #[inline]
-    fn owner(&self, first: Entry) -> Slot {
-        Slot::new(self.owners[first.index()]).expect("a value starts at this entry")
+#[inline]
+fn candidate(table: &Table, slot: Slot) -> Candidate {
+    let record = table.record(slot);
+    Candidate {
+        slot,
+        span: table.span(slot),
+        size: record.size,
+        deadline: table.deadline(slot),
+        pinned: record.has(Record::PINNED),
     }
 }

@@ -2,13 +2,13 @@
 
 use super::{Store, Usage};
 use crate::{
-    Key, SetupError, Slot, Value, bitmap::Bitmap, free_runs::FreeRuns, memory::Column,
+    Key, SetupError, Slot, Value, bitmap::Bitmap, free_runs::FreeRuns, owners::Owners,
     ranking::Ranking, replacement::Victims,
 };
 
 impl Store {
     /// Writes a value, compacting if it must. `None`, with nothing changed, if the free entries
-    /// and the key's own do not suffice, or if the key is too long.
+    /// and the key's own do not suffice, or if the key is too long. It never refuses for memory.
     #[doc(hidden)]
     pub fn restore(&mut self, key: Key<'_>, value: Value<'_>) -> Option<Slot> {
         let old = self.table.find(key).map(|slot| self.candidate(slot));
@@ -25,9 +25,7 @@ impl Store {
             _ => return None,
         }
         let change = self.table.open(key.hash.stripe());
-        let run = (self.free.best_fit(entries))
-            .or_else(|| self.slide_locally(entries))
-            .unwrap_or_else(|| self.slide_all().1);
+        let run = (self.find_run(entries)).unwrap_or_else(|| self.slide_all().1);
         let slot = self.place(key, old.as_ref(), value, run);
         self.table.close(change);
         Some(slot)
@@ -37,27 +35,24 @@ impl Store {
     /// After an error nothing has changed.
     #[doc(hidden)]
     pub fn clear(&mut self) -> Result<(), SetupError> {
-        let entries = self.geometry.entries;
-        let slots = entries as usize + 1;
+        let (geometry, shape) = (self.geometry(), self.blueprint.shape());
         (
             self.free,
-            self.firsts,
             self.owners,
             self.victims,
             self.expiring,
             self.live,
             self.changed,
         ) = (
-            FreeRuns::new(entries)?,
-            Bitmap::new(entries as usize)?,
-            Column::zeroed(entries as usize)?,
-            Victims::new(self.policy, entries)?,
-            Ranking::new(slots)?,
-            Bitmap::new(slots)?,
-            Bitmap::new(slots)?,
+            FreeRuns::new(geometry.entries)?,
+            Owners::new(geometry.entries, geometry.entry_size)?,
+            Victims::new(&self.blueprint)?,
+            Ranking::new(shape.deadline_groups())?,
+            Bitmap::new(shape.slots as usize + 1)?,
+            Bitmap::new(shape.slots as usize + 1)?,
         );
         self.table.clear(self.is_private);
-        (self.snapshot, self.keyspaces) = Default::default();
+        (self.snapshot, self.keyspaces, self.sweep) = Default::default();
         self.counts = Usage {
             replacements: self.counts.replacements,
             expirations: self.counts.expirations,

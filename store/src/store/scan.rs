@@ -58,9 +58,12 @@ impl Store {
 
     /// The values that end after `entry`, in the order in which they lie.
     pub fn values_from(&self, entry: Entry) -> impl Iterator<Item = Slot> + '_ {
-        let start = self.firsts.previous(entry.0.min(self.geometry.entries));
-        (self.firsts.iter_from(start.unwrap_or(0)))
-            .map(|first| self.owner(Entry(first)))
+        let start = self
+            .owners
+            .firsts()
+            .previous(entry.0.min(self.geometry().entries));
+        (self.owners.firsts().iter_from(start.unwrap_or(0)))
+            .map(|first| self.owners.get(Entry(first)))
             .skip_while(move |&slot| self.span(slot).end() <= entry)
     }
 

@@ -26,7 +26,7 @@ impl Store {
         self.snapshot = Some(Box::new(Snapshot {
             time,
             cursor: 0,
-            passed: Bitmap::new(self.geometry.entries as usize + 1)?,
+            passed: Bitmap::new(self.blueprint.shape().slots as usize + 1)?,
             kept: VecDeque::new(),
             weight: 0,
             limit,

@@ -6,6 +6,8 @@
 //! 4. Victims are replaced until the total of free entries suffices.
 //! 5. If no single free run is long enough, the store is compacted.
 //! 6. The value takes the start of the smallest free run that fits.
+//!
+//! Under a bound on memory, steps 3 and 4 count only the free entries that the bound pays for.
 
 use super::{Compaction, Store};
 use crate::{
@@ -81,16 +83,12 @@ impl Store {
 
         // From here the key's old bytes can be overwritten, so its readers have to wait.
         let change = self.table.open(key.hash.stripe());
-        let written = match self
-            .free
-            .best_fit(entries)
-            .or_else(|| self.slide_locally(entries))
-        {
+        let written = match self.find_run(entries) {
             Some(run) => Written::Done(self.place(key, old.as_ref(), value, run)),
             None => {
                 if let Some(old) = old {
                     self.free.take_back(old.span);
-                    self.firsts.insert(old.span.first.0);
+                    self.owners.insert(old.span.first, old.slot);
                     self.victims.insert(&old);
                 }
                 Written::NeedsCompaction
@@ -133,19 +131,6 @@ impl Store {
         (compaction, Ok(slot))
     }
 
-    /// Whether a new value of `size` bytes can be written with no other replaced, be it for the
-    /// value or for the headroom.
-    pub fn has_room_for(&self, size: usize) -> bool {
-        let spare = if self.victims.entries() > 0 {
-            self.headroom
-        } else {
-            0
-        };
-        u32::try_from(size).is_ok_and(|size| {
-            self.free.total() >= self.geometry.entries_for(size).saturating_add(spare)
-        })
-    }
-
     /// Adds a key that the store lacks if a free run fits it, replacing and moving nothing.
     pub fn load(&mut self, key: Key<'_>, value: Value<'_>) -> Option<Slot> {
         let run = self.free.best_fit(self.entries_for(key, value).ok()?)?;
@@ -162,8 +147,9 @@ impl Store {
     /// This is step 1 without copying the rest. False, with nothing changed, if it needs more entries.
     pub fn patch(&mut self, slot: Slot, offset: usize, bytes: &[u8]) -> bool {
         let old = self.candidate(slot);
-        let room = u64::from(old.span.entries) * u64::from(self.geometry.entry_size);
-        if offset.saturating_add(bytes.len()) as u64 > room.min(u32::MAX.into()) {
+        let room = u64::from(old.span.entries) * u64::from(self.geometry().entry_size);
+        let spill = self.table.spill(self.table.record(slot).key_len());
+        if offset.saturating_add(spill + bytes.len()) as u64 > room.min(u32::MAX.into()) {
             return false;
         }
         self.preserve(slot);
@@ -176,17 +162,16 @@ impl Store {
 
     #[inline]
     pub(super) fn entries_for(&self, key: Key<'_>, value: Value<'_>) -> Result<u32, Refusal> {
-        if !self.geometry.admits_key(key.bytes) {
+        let geometry = &self.blueprint.geometry;
+        if !geometry.admits_key(key.bytes) {
             return Err(Refusal::KeyTooLong {
-                limit: self.geometry.max_key_length,
+                limit: geometry.max_key_length,
             });
         }
-        match u32::try_from(value.bytes.len()) {
-            Ok(size) => Ok(self.geometry.entries_for(size)),
-            Err(_) => Err(self.no_space(
-                (value.bytes.len() as u64).div_ceil(self.geometry.entry_size.into()),
-                0,
-            )),
+        let bytes = self.table.spill(key.bytes.len()) + value.bytes.len();
+        match u32::try_from(bytes) {
+            Ok(bytes) => Ok(geometry.entries_for(bytes)),
+            Err(_) => Err(self.no_space((bytes as u64).div_ceil(geometry.entry_size.into()), 0)),
         }
     }
 
@@ -194,7 +179,7 @@ impl Store {
         Refusal::NoSpace {
             needed,
             available,
-            replace: self.policy.replace,
+            replace: self.policy().replace,
         }
     }
 
@@ -215,7 +200,7 @@ impl Store {
                 self.removals.push(Cause::Shrunk, true, key);
             }
         }
-        self.table.put(old.slot, first, value);
+        self.table.put(old.slot, value);
         let new = self.candidate(old.slot);
         self.victims.rewrite(old, &new);
         self.account(Some(old), &new);
@@ -230,7 +215,7 @@ impl Store {
         entries: u32,
         now: Timestamp,
     ) -> Result<(), Refusal> {
-        let wanted = entries.saturating_add(self.headroom);
+        let (wanted, keys) = (entries.saturating_add(self.headroom), old.is_none().into());
         if self.has_expired(now) {
             // A large store can hold too many expired values for one write to wait for them all.
             self.reclaim_expired(
@@ -241,17 +226,17 @@ impl Store {
                     RECLAIMED_IN_PASSING
                 },
             );
-            while self.free.total() < wanted && self.reclaim_one(now) {}
+            let more = entries - old.map_or(0, |old| old.span.entries);
+            while (self.free.total() < wanted || !self.can_afford(keys, more))
+                && self.reclaim_one(now)
+            {}
         }
 
-        let own = old
-            .filter(|old| !self.victims.admits(old))
-            .map_or(0, |old| old.span.entries);
-        let available = self.free.total() + self.victims.entries() + own;
+        let available = self.obtainable(old);
         if available < entries {
             return Err(self.no_space(entries.into(), available));
         }
-        if old.is_none() && !self.table.has_room_for(key) {
+        if old.is_none() && !self.table.has_chunks_for(key) {
             return Err(self.no_space(entries.into(), 0));
         }
 
@@ -259,23 +244,39 @@ impl Store {
             self.victims.remove(old);
             self.vacate(old.span);
         }
-        while self.free.total() < wanted && self.replace_one() {}
+        while (self.free.total() < wanted || !self.can_afford(keys, entries)) && self.replace_one()
+        {
+        }
         Ok(())
     }
 
     fn replace_one(&mut self) -> bool {
-        let slot = match self.victims.next(self.pointer) {
-            Some(Victim::StartingAt(first)) => self.owner(first),
+        let entries_of = |slot| self.table.span(slot).entries;
+        let slot = match self.victims.next(self.pointer, entries_of) {
+            Some(Victim::StartingAt(first)) => self.owners.get(first),
             Some(Victim::In(slot)) => slot,
             None => return false,
         };
         self.point_at(self.span(slot).end());
         self.remove(slot, Cause::Replaced);
+        if let Some(next) = self.victims.upcoming() {
+            self.table.prefetch_record(next);
+        }
         true
     }
 
+    /// Step 5 as far as it involves no other instance, and the run for step 6.
+    #[inline]
+    pub(super) fn find_run(&mut self, entries: u32) -> Option<Span> {
+        let run = (self.free.best_fit(entries)).or_else(|| self.slide_locally(entries))?;
+        if run.first == self.free.extent() && self.would_overflow(entries) {
+            return Some(self.slide_all().1);
+        }
+        Some(run)
+    }
+
     pub(super) fn point_at(&mut self, entry: Entry) {
-        self.pointer = if entry.0 == self.geometry.entries {
+        self.pointer = if entry.0 == self.geometry().entries {
             Entry(0)
         } else {
             entry
@@ -290,17 +291,30 @@ impl Store {
         value: Value<'_>,
         run: Span,
     ) -> Slot {
-        let slot = old.map_or_else(|| self.table.insert(key), |old| old.slot);
+        let slot = match old {
+            Some(old) => {
+                self.table.relocate(old.slot, key, run.first);
+                old.slot
+            }
+            None => {
+                let slot = self.table.insert(key, run.first);
+                self.victims.begin(slot, key.hash);
+                slot
+            }
+        };
         self.keyspaces[self.database(slot).index()].keys += u32::from(old.is_none());
         self.pass(slot);
-        self.table.put(slot, run.first, value);
+        self.table.put(slot, value);
         let new = self.candidate(slot);
         self.free.take(new.span, run);
-        self.firsts.insert(run.first.0);
-        self.owners[run.first.index()] = slot.number();
+        self.owners.insert(run.first, slot);
         self.live.insert(slot.number());
         self.victims.insert(&new);
+        if old.is_some() {
+            self.victims.refer(slot, || new);
+        }
         self.account(old, &new);
+        self.sweep_after(new.span);
         slot
     }
 

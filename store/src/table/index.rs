@@ -4,6 +4,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Key, KeyHash, Record, Slot, Table, layout::buckets_for};
+use crate::Entry;
 
 impl Table {
     #[inline]
@@ -11,10 +12,18 @@ impl Table {
         let mut slot = self.head(key.hash)?;
         loop {
             let record = self.record(slot);
-            if record.has_key(key, |number| self.chunks.get(number)) {
+            if record.resembles(key) && self.has_key(record, key) {
                 return Some(slot);
             }
             slot = Slot::new(record.next)?;
+        }
+    }
+
+    #[inline]
+    fn has_key(&self, record: &Record, key: Key<'_>) -> bool {
+        match self.shape.spill(key.bytes.len()) {
+            0 => record.has_key(key, |number| self.chunks.get(number)),
+            _ => record.head() == key.head() && self.spilled(record) == key.spilled(),
         }
     }
 
@@ -30,11 +39,16 @@ impl Table {
     }
 
     pub(crate) fn has_room_for(&self, key: Key<'_>) -> bool {
+        self.len < self.shape.slots && self.has_chunks_for(key)
+    }
+
+    pub(crate) fn has_chunks_for(&self, key: Key<'_>) -> bool {
         self.chunks.have_room_for(key.bytes)
     }
 
-    /// Gives an absent key a record. The caller holds its stripe open until the value is there too.
-    pub(crate) fn insert(&mut self, key: Key<'_>) -> Slot {
+    /// Gives an absent key a record, and entries from `first` on. The caller holds its stripe open
+    /// until the value is there too.
+    pub(crate) fn insert(&mut self, key: Key<'_>, first: Entry) -> Slot {
         let slot = self.vacant_slot();
         let bucket = &mut self.buckets[key.hash.bucket(self.bucket_count)];
         let mut record = Record {
@@ -42,8 +56,12 @@ impl Table {
             marks: Record::LIVE | key.hash.stripe() as u16,
             ..Record::default()
         };
-        self.chunks.store(&mut record, key);
+        record.set_head(key);
+        if !self.shape.spills && key.bytes.len() > Record::WHOLE_KEY {
+            self.chunks.store(&mut record, key.bytes);
+        }
         self.records[slot.index()] = record;
+        self.relocate(slot, key, first);
         self.len += 1;
         self.key_bytes += key.bytes.len() as u64;
         while self.bucket_count < buckets_for(self.len) {
@@ -63,7 +81,10 @@ impl Table {
             link = &mut self.records[next].next;
         }
         *link = record.next;
-        self.chunks.release(&record);
+        if !self.shape.spills {
+            self.chunks.release(&record);
+        }
+        self.set_deadline(slot, None);
         self.records[slot.index()] = Record {
             next: self.vacant,
             ..Record::default()

@@ -16,6 +16,11 @@ impl KeyHash {
         self.0 as usize % STRIPES
     }
 
+    #[inline]
+    pub(crate) fn bits(self) -> u32 {
+        self.0
+    }
+
     /// The top bits, which choose a bucket only in the very largest stores.
     #[inline]
     fn tag(self) -> u16 {
@@ -46,6 +51,18 @@ impl<'a> Key<'a> {
     /// The key itself.
     pub fn bytes(&self) -> &'a [u8] {
         self.bytes
+    }
+
+    /// What a record has of it, where keys spill.
+    #[inline]
+    pub(crate) fn head(&self) -> &'a [u8] {
+        &self.bytes[..self.bytes.len().min(Record::WHOLE_KEY)]
+    }
+
+    /// And the rest.
+    #[inline]
+    pub(crate) fn spilled(&self) -> &'a [u8] {
+        &self.bytes[self.head().len()..]
     }
 
     /// Its hash, for [`Store::prefetch`](crate::Store::prefetch).
@@ -83,6 +100,20 @@ impl Record {
         Database::split(&bytes_of(&self.key)[..self.key_len().min(Database::PREFIX_BYTES)]).0
     }
 
+    /// Writes the key's length and tag, and as much of it as fits.
+    #[inline]
+    pub(super) fn set_head(&mut self, key: Key<'_>) {
+        self.key_tag = key.hash.tag() | key.bytes.len() as u16;
+        let head = key.head();
+        bytes_of_mut(&mut self.key)[..head.len()].copy_from_slice(head);
+    }
+
+    /// What the record has of a key that spills, or is short.
+    #[inline]
+    pub(crate) fn head(&self) -> &[u8] {
+        &bytes_of(&self.key)[..self.key_len().min(Self::WHOLE_KEY)]
+    }
+
     fn first_chunk(&self) -> u32 {
         self.key[Self::KEY_HEAD / size_of::<u32>()]
     }
@@ -116,17 +147,19 @@ impl Record {
         self.key_tag & !Self::KEY_LEN_MASK == hash.tag()
     }
 
+    /// False only if the record has another key.
+    #[inline]
+    pub(crate) fn resembles(&self, key: Key<'_>) -> bool {
+        self.may_have(key.hash) && key.bytes.len() == self.key_len()
+    }
+
+    /// Whether a record that resembles `key`, and does not spill, has it.
     #[inline]
     pub(crate) fn has_key(&self, key: Key<'_>, chunk_at: impl Fn(u32) -> Option<Chunk>) -> bool {
-        let Key {
-            bytes: mut key,
-            hash,
-        } = key;
-        self.may_have(hash)
-            && key.len() == self.key_len()
-            && self.visit_key(chunk_at, |piece| {
-                key.strip_prefix(piece).map(|rest| key = rest).is_some()
-            })
+        let mut key = key.bytes;
+        self.visit_key(chunk_at, |piece| {
+            key.strip_prefix(piece).map(|rest| key = rest).is_some()
+        })
     }
 
     /// False if a chunk is missing.
@@ -173,20 +206,19 @@ impl Chunks {
         self.chunks.get(number as usize).copied()
     }
 
+    pub(super) fn bytes(&self) -> u64 {
+        u64::from(self.highest) * size_of::<Chunk>() as u64
+    }
+
     /// Only a store with more long keys than 32 bits can number the chunks of ever runs out.
     pub(super) fn have_room_for(&self, key: &[u8]) -> bool {
         self.chunks.len() < u32::MAX as usize
             || self.used + Chunk::needed_for(key.len()) < self.chunks.len()
     }
 
-    pub(super) fn store(&mut self, record: &mut Record, key: Key<'_>) {
-        record.key_tag = key.hash.tag() | key.bytes.len() as u16;
-        let key = key.bytes;
-        if key.len() <= Record::WHOLE_KEY {
-            bytes_of_mut(&mut record.key)[..key.len()].copy_from_slice(key);
-            return;
-        }
-        let (head, rest) = key.split_at(Record::KEY_HEAD);
+    /// Stores what a record lacks of a long key.
+    pub(super) fn store(&mut self, record: &mut Record, key: &[u8]) {
+        let rest = &key[Record::KEY_HEAD..];
         let mut next = 0;
         for piece in rest.chunks(Chunk::BYTES).rev() {
             let number = self.allocate();
@@ -194,9 +226,7 @@ impl Chunks {
             chunk.next = std::mem::replace(&mut next, number);
             bytes_of_mut(&mut chunk.bytes)[..piece.len()].copy_from_slice(piece);
         }
-        let (inline, link) = bytes_of_mut(&mut record.key).split_at_mut(Record::KEY_HEAD);
-        inline.copy_from_slice(head);
-        link.copy_from_slice(&next.to_ne_bytes());
+        record.key[Record::KEY_HEAD / size_of::<u32>()] = next;
     }
 
     pub(super) fn release(&mut self, record: &Record) {

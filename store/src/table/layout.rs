@@ -10,7 +10,7 @@ use std::{
 };
 
 use crate::{
-    Entry, Geometry, Lease,
+    Database, Entry, Geometry, Lease,
     memory::{Atomic, Plain, Section, View},
 };
 
@@ -18,7 +18,8 @@ use crate::{
 pub const MAPPING_MAGIC: [u8; 8] = *b"REDISTIN";
 pub(crate) const MAGIC: u64 = u64::from_ne_bytes(MAPPING_MAGIC);
 pub(crate) const VERSION: u32 = 2;
-/// Version 1 lacks only the lease, whose place is zero there.
+/// Version 1 has no lease and no spilled keys, a slot for each entry, ten bits for a key's length,
+/// and deadlines that are not inverted. The header's later fields are zero there.
 pub(crate) const OLDEST_VERSION: u32 = 1;
 
 /// How many sequence counters there are. A key's counter is chosen by the low bits of its hash,
@@ -44,6 +45,9 @@ pub(crate) struct Header {
     /// The [`Lease`]. Its end is 0 until there has been one.
     pub(crate) lease_end: AtomicU64,
     pub(crate) clock_offset: AtomicI64,
+    /// See [`Shape`].
+    pub(crate) most_slots: AtomicU32,
+    pub(crate) spills: AtomicU32,
 }
 
 impl Header {
@@ -90,28 +94,35 @@ pub(crate) struct Record {
     pub(crate) next: u32,
     pub(crate) first: u32,
     pub(crate) size: u32,
-    /// The key's length, below six bits of its hash that tell most other keys from it at a glance.
+    /// The key's length, below five bits of its hash that tell most other keys from it at a glance.
     pub(crate) key_tag: u16,
     /// The flags, above the key's stripe. With the stripe here, moving a value needs no hash.
     pub(crate) marks: u16,
-    /// A whole key of up to 20 bytes. Of a longer one, 16 bytes and then its first chunk.
+    /// A whole key of up to 20 bytes. Of a longer one, 16 bytes and then its first chunk. Where
+    /// keys spill it is 20 bytes, and the rest lie in the entries, before the value.
     pub(crate) key: [u32; 5],
 }
 
 impl Record {
     pub(crate) const LIVE: u16 = 1 << 15;
     pub(crate) const PINNED: u16 = 1 << 14;
-    /// The slot's deadline counts. Without this flag the deadline's page is never touched.
+    /// The slot has a deadline. Without this flag the deadline's page is never touched.
     pub(crate) const EXPIRES: u16 = 1 << 13;
     pub(crate) const DUMPED: u16 = 1 << 12;
 
-    pub(crate) const KEY_LEN_MASK: u16 = (1 << 10) - 1;
+    pub(crate) const KEY_LEN_MASK: u16 = (1 << 11) - 1;
     pub(crate) const WHOLE_KEY: usize = 20;
     pub(crate) const KEY_HEAD: usize = 16;
 
     #[inline]
     pub(crate) fn key_len(&self) -> usize {
         usize::from(self.key_tag & Self::KEY_LEN_MASK)
+    }
+
+    /// The bytes of a key that lie in the entries, where keys spill.
+    #[inline]
+    pub(crate) fn spill(key_len: usize) -> usize {
+        key_len.saturating_sub(Self::WHOLE_KEY)
     }
 
     #[inline]
@@ -138,12 +149,12 @@ impl Record {
         Entry(self.first)
     }
 
-    /// An offset in each of the first cache lines of the value. The processor fetches the rest
+    /// An offset in each of the first cache lines of its entries. The processor fetches the rest
     /// by itself.
     #[inline]
-    pub(crate) fn first_lines(&self, geometry: Geometry) -> [usize; 3] {
-        let last = (self.size as usize).clamp(1, 129) - 1;
-        [0, last / 2, last].map(|within| geometry.offset_of(self.first()) + within)
+    pub(crate) fn first_lines(&self, shape: &Shape) -> [usize; 3] {
+        let last = (shape.spill(self.key_len()) + self.size as usize).clamp(1, 129) - 1;
+        [0, last / 2, last].map(|within| shape.geometry.offset_of(self.first()) + within)
     }
 }
 
@@ -187,12 +198,63 @@ impl Chunk {
     }
 }
 
+/// What the sizes of the arrays follow from.
+#[derive(Clone, Copy)]
+pub(crate) struct Shape {
+    pub(crate) geometry: Geometry,
+    /// The most keys.
+    pub(crate) slots: u32,
+    /// Whether the rest of a long key lies in the entries, and not in chunks.
+    pub(crate) spills: bool,
+    /// The most chunks of one key.
+    chunks: usize,
+}
+
+impl Shape {
+    pub(crate) fn new(geometry: Geometry, slots: u32, spills: bool) -> Self {
+        let longest = geometry.max_name_bytes() + Database::PREFIX_BYTES;
+        Self {
+            geometry,
+            slots: slots.min(geometry.entries),
+            spills,
+            chunks: Chunk::needed_for(longest) * usize::from(!spills),
+        }
+    }
+
+    pub(crate) fn of_version_1(geometry: Geometry) -> Self {
+        Self {
+            chunks: Chunk::needed_for(geometry.max_name_bytes()),
+            ..Self::new(geometry, geometry.entries, false)
+        }
+    }
+
+    pub(crate) fn deadline_groups(&self) -> usize {
+        self.slots as usize / DEADLINE_GROUP + 1
+    }
+
+    /// The bytes of a key that lie in the entries.
+    #[inline]
+    pub(crate) fn spill(&self, key_len: usize) -> usize {
+        Record::spill(key_len) * usize::from(self.spills)
+    }
+
+    /// Where a record's value starts among the bytes of the entries.
+    #[inline]
+    pub(crate) fn value_offset(&self, record: &Record) -> usize {
+        self.geometry.offset_of(record.first()) + self.spill(record.key_len())
+    }
+}
+
+/// The deadlines that fill one cache line.
+pub(crate) const DEADLINE_GROUP: usize = 8;
+
 /// Where each array lies. All are sized for the worst case, and fill from the front.
 pub(crate) struct Layout {
     pub(crate) header: Section<Header>,
     pub(crate) sequences: Section<AtomicU32>,
     pub(crate) buckets: Section<u32>,
     pub(crate) records: Section<Record>,
+    /// Each is inverted, so that the earliest is the highest, and zero stands for none.
     pub(crate) deadlines: Section<u64>,
     pub(crate) chunks: Section<Chunk>,
     pub(crate) entries: Section<u8>,
@@ -200,17 +262,17 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
-    /// `geometry` must be valid.
-    pub(crate) fn of(geometry: Geometry) -> Self {
-        let keys = geometry.entries as usize;
-        let chunks = keys.saturating_mul(Chunk::needed_for(geometry.max_key_bytes()));
+    /// The geometry must be valid.
+    pub(crate) fn of(shape: Shape) -> Self {
+        let (geometry, keys) = (shape.geometry, shape.slots as usize);
+        let chunks = keys.saturating_mul(shape.chunks);
         let mut size = 0;
         Self {
             header: Section::append(&mut size, 1),
             sequences: Section::append(&mut size, STRIPES),
-            buckets: Section::append(&mut size, buckets_for(geometry.entries) as usize),
+            buckets: Section::append(&mut size, buckets_for(shape.slots) as usize),
             records: Section::append(&mut size, keys + 1),
-            deadlines: Section::append(&mut size, keys + 1),
+            deadlines: Section::append(&mut size, shape.deadline_groups() * DEADLINE_GROUP),
             chunks: Section::append(&mut size, chunks.saturating_add(1).min(u32::MAX as usize)),
             entries: Section::append(&mut size, geometry.bytes().try_into().unwrap_or(usize::MAX)),
             size,

@@ -20,7 +20,7 @@ use memmap2::MmapMut;
 
 use self::{
     keys::Chunks,
-    layout::{Layout, MAGIC, VERSION, buckets_for},
+    layout::{DEADLINE_GROUP, Layout, MAGIC, Shape, VERSION, buckets_for},
 };
 pub(crate) use self::{
     keys::Hasher,
@@ -31,12 +31,12 @@ pub use self::{
     layout::Slot,
 };
 use crate::{
-    Entry, Geometry, Span, Timestamp, Value,
+    Entry, Span, Timestamp, Value,
     memory::{Column, Cutter},
 };
 
 pub(crate) struct Table {
-    geometry: Geometry,
+    shape: Shape,
     hasher: Hasher,
     header: Column<Header>,
     sequences: Column<AtomicU32>,
@@ -60,11 +60,11 @@ pub(crate) struct Change(Option<usize>);
 
 impl Table {
     /// `mapping` must be zeroed.
-    pub(crate) fn new(mapping: MmapMut, geometry: Geometry, seed: u64) -> io::Result<Self> {
-        let layout = Layout::of(geometry);
+    pub(crate) fn new(mapping: MmapMut, shape: Shape, seed: u64) -> io::Result<Self> {
+        let (layout, geometry) = (Layout::of(shape), shape.geometry);
         let mut cutter = Cutter::new(mapping);
         let table = Self {
-            geometry,
+            shape,
             hasher: Hasher::new(seed),
             header: cutter.cut(&layout.header)?,
             sequences: cutter.cut(&layout.sequences)?,
@@ -86,6 +86,8 @@ impl Table {
         header
             .max_key_length
             .store(geometry.max_key_length, Relaxed);
+        header.most_slots.store(shape.slots, Relaxed);
+        header.spills.store(shape.spills.into(), Relaxed);
         header.seed.store(seed, Relaxed);
         header.buckets.store(table.bucket_count, Relaxed);
         header.magic.store(MAGIC, Release);
@@ -105,15 +107,43 @@ impl Table {
         );
         self.buckets.zero(0..buckets, is_private);
         self.records.zero(0..slots, is_private);
+        self.deadlines.zero(0..slots, is_private);
         if is_private {
-            self.deadlines.release(0..slots);
-            self.entries.release(0..self.entries.len());
+            self.release_from(Entry(0));
         }
         self.chunks.clear(is_private);
         (self.bucket_count, self.vacant, self.len, self.key_bytes) = (buckets_for(0), 0, 0, 0);
         self.header().buckets.store(self.bucket_count, Relaxed);
         self.header().slots.store(0, Relaxed);
         changes.into_iter().for_each(|change| self.close(change));
+    }
+
+    /// Gives back the memory of the entries from `end` on. The mapping must be private.
+    pub(crate) fn release_from(&mut self, end: Entry) {
+        (self.entries).release(self.shape.geometry.offset_of(end)..self.entries.len());
+    }
+
+    /// The most slots that were in use since it was last cleared.
+    #[inline]
+    pub(crate) fn peak(&self) -> u32 {
+        self.header().slots.load(Relaxed)
+    }
+
+    /// The bytes of a key that lie in the entries.
+    #[inline]
+    pub(crate) fn spill(&self, key_len: usize) -> usize {
+        self.shape.spill(key_len)
+    }
+
+    #[inline]
+    fn spilled(&self, record: &Record) -> &[u8] {
+        &self.entries
+            [self.shape.geometry.offset_of(record.first())..self.shape.value_offset(record)]
+    }
+
+    /// The memory that long keys have taken outside the entries, at their peak.
+    pub(crate) fn chunk_bytes(&self) -> u64 {
+        self.chunks.bytes()
     }
 
     pub(crate) fn key_bytes(&self) -> u64 {
@@ -136,18 +166,22 @@ impl Table {
 
     #[inline]
     pub(crate) fn append_key(&self, slot: Slot, out: &mut Vec<u8>) {
-        let whole = self
-            .record(slot)
-            .append_key(out, |number| self.chunks.get(number));
+        let record = self.record(slot);
+        if self.shape.spills {
+            out.extend_from_slice(record.head());
+            return out.extend_from_slice(self.spilled(record));
+        }
+        let whole = record.append_key(out, |number| self.chunks.get(number));
         debug_assert!(whole, "a live key has all its chunks");
     }
 
     #[inline]
     pub(crate) fn span(&self, slot: Slot) -> Span {
         let record = self.record(slot);
+        let bytes = record.size + self.spill(record.key_len()) as u32;
         Span {
             first: record.first(),
-            entries: self.geometry.entries_for(record.size),
+            entries: self.shape.geometry.entries_for(bytes),
         }
     }
 
@@ -155,30 +189,46 @@ impl Table {
     pub(crate) fn deadline(&self, slot: Slot) -> Option<Timestamp> {
         self.record(slot)
             .has(Record::EXPIRES)
-            .then(|| Timestamp(self.deadlines[slot.index()]))
+            .then(|| Timestamp(!self.deadlines[slot.index()]))
+    }
+
+    /// The inverted deadlines of one group of slots, with zero for none.
+    #[inline]
+    pub(crate) fn deadlines(&self, group: usize) -> [u64; DEADLINE_GROUP] {
+        self.deadlines.as_chunks().0[group]
     }
 
     #[inline]
     pub(crate) fn value(&self, slot: Slot) -> Value<'_> {
         let record = self.record(slot);
         Value {
-            bytes: &self.entries[self.geometry.offset_of(record.first())..][..record.size as usize],
+            bytes: &self.entries[self.shape.value_offset(record)..][..record.size as usize],
             deadline: self.deadline(slot),
             pinned: record.has(Record::PINNED),
         }
     }
 
-    /// Writes a whole value from `first` on.
+    /// Gives a key the entries from `first` on. The caller holds its stripe open until the value is
+    /// there too.
     #[inline]
-    pub(crate) fn put(&mut self, slot: Slot, first: Entry, value: Value<'_>) {
+    pub(crate) fn relocate(&mut self, slot: Slot, key: Key<'_>, first: Entry) {
+        self.records[slot.index()].first = first.0;
+        if let spill @ 1.. = self.spill(key.bytes.len()) {
+            self.entries[self.shape.geometry.offset_of(first)..][..spill]
+                .copy_from_slice(key.spilled());
+        }
+    }
+
+    /// Writes a whole value. Its entries must suffice.
+    #[inline]
+    pub(crate) fn put(&mut self, slot: Slot, value: Value<'_>) {
         let change = self.open(self.record(slot).stripe());
         let record = &mut self.records[slot.index()];
-        record.first = first.0;
+        let offset = self.shape.value_offset(record);
         record.size = value.bytes.len() as u32;
         record.set(Record::PINNED, value.pinned);
         self.set_deadline(slot, value.deadline);
-        self.entries[self.geometry.offset_of(first)..][..value.bytes.len()]
-            .copy_from_slice(value.bytes);
+        self.entries[offset..][..value.bytes.len()].copy_from_slice(value.bytes);
         self.close(change);
     }
 
@@ -186,7 +236,7 @@ impl Table {
     pub(crate) fn patch(&mut self, slot: Slot, offset: usize, bytes: &[u8]) {
         let change = self.open(self.record(slot).stripe());
         let record = &mut self.records[slot.index()];
-        let value = &mut self.entries[self.geometry.offset_of(record.first())..];
+        let value = &mut self.entries[self.shape.value_offset(record)..];
         value[offset.min(record.size as usize)..offset].fill(0);
         value[offset..][..bytes.len()].copy_from_slice(bytes);
         record.size = record.size.max((offset + bytes.len()) as u32);
@@ -196,9 +246,10 @@ impl Table {
     #[inline]
     pub(crate) fn set_deadline(&mut self, slot: Slot, deadline: Option<Timestamp>) {
         let change = self.open(self.record(slot).stripe());
-        self.records[slot.index()].set(Record::EXPIRES, deadline.is_some());
-        if let Some(deadline) = deadline {
-            self.deadlines[slot.index()] = deadline.0;
+        let record = &mut self.records[slot.index()];
+        if deadline.is_some() || record.has(Record::EXPIRES) {
+            record.set(Record::EXPIRES, deadline.is_some());
+            self.deadlines[slot.index()] = deadline.map_or(0, |deadline| !deadline.0);
         }
         self.close(change);
     }
@@ -213,10 +264,10 @@ impl Table {
     pub(crate) fn slide(&mut self, slot: Slot, to: Entry) {
         let change = self.open(self.record(slot).stripe());
         let record = &mut self.records[slot.index()];
-        let from = self.geometry.offset_of(record.first());
+        let (geometry, value) = (self.shape.geometry, self.shape.value_offset(record));
         self.entries.copy_within(
-            from..from + record.size as usize,
-            self.geometry.offset_of(to),
+            geometry.offset_of(record.first())..value + record.size as usize,
+            geometry.offset_of(to),
         );
         record.first = to.0;
         self.close(change);
@@ -251,8 +302,12 @@ impl Table {
 
     #[inline]
     pub(crate) fn prefetch_value(&self, slot: Slot) {
-        for offset in self.record(slot).first_lines(self.geometry) {
+        let record = self.record(slot);
+        for offset in record.first_lines(&self.shape) {
             self.entries.prefetch(offset);
+        }
+        if record.has(Record::EXPIRES) {
+            self.deadlines.prefetch(slot.index());
         }
     }
 }

@@ -1,12 +1,13 @@
 //! Seeded random operations on a store. A failure names its seed, which replays it.
 
+mod bounded;
 mod large;
 mod reference;
 
 use fastrand::Rng;
 use redistinto_store::{
-    Cause, Cursor, Entry, Geometry, Policy, Replace, Replacement, Slot, Store, Timestamp, Value,
-    Written,
+    Blueprint, Cause, Cursor, Entry, Geometry, Policy, Replace, Replacement, Slot, Store,
+    Timestamp, Value, Written,
 };
 use reference::{Item, Reference};
 
@@ -105,12 +106,12 @@ struct Run {
 }
 
 impl Run {
-    fn new(seed: u64) -> Self {
+    fn new(seed: u64, is_bounded: bool) -> Self {
         let mut random = Rng::with_seed(seed);
         let entries = [1, 3, 8, 9, 16, 20, 70][seed as usize % 7];
         let geometry = Geometry {
             entries,
-            entry_size: random.u32(1..5),
+            entry_size: random.u32(1..5) * [1, 1, 32][seed as usize % 3],
             max_key_length: 100,
         };
         let policy = Policy {
@@ -124,11 +125,17 @@ impl Run {
             ][seed as usize % 5],
             headroom: None,
         };
-        let store = Store::new(geometry, policy, seed).unwrap();
+        let mut blueprint = Blueprint::new(geometry, policy);
+        blueprint.memory = is_bounded.then(|| random.u64(150..200 + 90 * u64::from(entries)));
+        if is_bounded {
+            // Values that slide would break the ties of the others in another way.
+            blueprint.algorithm = Replacement::Lru.into();
+            blueprint.geometry.entries *= 3;
+        }
         Self {
             random,
-            store,
-            model: Reference::new(geometry, policy),
+            store: Store::build(blueprint, seed).unwrap(),
+            model: Reference::new(blueprint),
             now: Timestamp(1),
         }
     }
@@ -159,7 +166,12 @@ impl Run {
             deadline: item.deadline,
             pinned: item.pinned,
         };
+        let entries = self.model.entries(&item);
+        let before = self.store.usage();
+        let is_safe =
+            u64::from(entries) <= self.store.affordable_entries() && entries <= before.free_entries;
         let written = write(&mut self.store, &item.key, value, self.now);
+        assert!(!is_safe || written && self.store.usage().replacements == before.replacements);
         assert_eq!(written, self.model.write(item, self.now));
     }
 
@@ -177,6 +189,7 @@ impl Run {
                 self.store.reclaim_expired(self.now, usize::MAX);
                 self.model.reclaim_expired(self.now);
             }
+            2 if self.store.tidy(1) => {}
             2..4 => self.now.0 += 10,
             4..10 => {
                 let found = (
@@ -226,12 +239,15 @@ impl Run {
 
     fn compare(&mut self) {
         check_tiling(&self.store);
-        let mut expected = self.model.items.clone();
-        expected.sort_by_key(|item| item.first);
+        let expected = self.model.items.clone();
+        let bound = self.store.blueprint().memory;
         assert_eq!(self.store.usage().values as usize, expected.len());
-        for (slot, item) in self.store.values_from(Entry(0)).zip(expected) {
+        for item in expected {
+            let slot = self.store.locate(self.store.key(&item.key)).unwrap();
+            let span = self.store.span(slot);
             assert_eq!(key_of(&self.store, slot), item.key);
-            assert_eq!(self.store.span(slot).first.0, item.first);
+            assert_eq!(span.entries, self.model.entries(&item));
+            assert!(bound.is_some() || span.first.0 == item.first);
             assert_eq!(
                 self.store.value(slot),
                 Value {
@@ -242,10 +258,14 @@ impl Run {
             );
         }
         let usage = self.store.usage();
-        assert_eq!(
-            (usage.pointer.0, usage.compactions),
-            (self.model.pointer, self.model.compactions)
-        );
+        match bound {
+            Some(_) => assert_eq!(self.store.memory(), self.model.charge(0, 0)),
+            None => assert_eq!(
+                (usage.pointer.0, usage.compactions),
+                (self.model.pointer, self.model.compactions)
+            ),
+        }
+        assert!(bound.is_none_or(|bound| self.store.memory() <= bound));
 
         // The order among victims is a rule; among values that expire together it is not.
         let (mut removed, mut expected) = (vec![], std::mem::take(&mut self.model.removed));
@@ -260,14 +280,23 @@ impl Run {
     }
 }
 
-#[test]
-fn small_stores_follow_the_six_steps_exactly() {
+fn follow_the_model(is_bounded: bool) {
     for seed in 0..140 {
         println!("seed {seed}");
-        let mut run = Run::new(seed);
+        let mut run = Run::new(seed, is_bounded);
         for _ in 0..400 {
             run.step();
             run.compare();
         }
     }
+}
+
+#[test]
+fn small_stores_follow_the_six_steps_exactly() {
+    follow_the_model(false);
+}
+
+#[test]
+fn a_bound_on_memory_replaces_and_refuses_exactly_as_charged() {
+    follow_the_model(true);
 }

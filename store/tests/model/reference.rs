@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use redistinto_store::{Cause, Geometry, Policy, Replace, Replacement, Timestamp};
+use redistinto_store::{Algorithm, Blueprint, Cause, Geometry, Replace, Timestamp};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Item {
@@ -14,9 +14,12 @@ pub struct Item {
     pub referenced: u64,
 }
 
+#[derive(Clone)]
 pub struct Reference {
     geometry: Geometry,
-    policy: Policy,
+    blueprint: Blueprint,
+    /// The most items that there ever were.
+    peak: usize,
     pub items: Vec<Item>,
     pub pointer: u32,
     pub compactions: u64,
@@ -25,10 +28,11 @@ pub struct Reference {
 }
 
 impl Reference {
-    pub fn new(geometry: Geometry, policy: Policy) -> Self {
+    pub fn new(blueprint: Blueprint) -> Self {
         Self {
-            geometry,
-            policy,
+            geometry: blueprint.geometry,
+            blueprint,
+            peak: 0,
             items: vec![],
             pointer: 0,
             compactions: 0,
@@ -38,7 +42,8 @@ impl Reference {
     }
 
     pub fn entries(&self, item: &Item) -> u32 {
-        (item.bytes.len() as u32)
+        let spill = (self.blueprint.memory).map_or(0, |_| item.key.len().saturating_sub(20));
+        ((spill + item.bytes.len()) as u32)
             .div_ceil(self.geometry.entry_size)
             .max(1)
     }
@@ -50,6 +55,21 @@ impl Reference {
                 .iter()
                 .map(|item| self.entries(item))
                 .sum::<u32>()
+    }
+
+    /// What the manual says that `lru` is charged, with so many more keys and entries.
+    pub fn charge(&self, keys: usize, entries: u32) -> u64 {
+        let entries = self.geometry.entries - self.free_entries() + entries;
+        let size = u64::from(self.geometry.entry_size);
+        let half_bytes = 2 * size + if size < 64 { 1 } else { 9 };
+        65 * self.peak.max(self.items.len() + keys) as u64
+            + (u64::from(entries) * half_bytes).div_ceil(2)
+    }
+
+    fn has_room(&self, entries: u32) -> bool {
+        let fits =
+            |bound| self.charge(1, entries) <= bound && (self.items.len() as u64) < bound / 100;
+        self.free_entries() >= entries && self.blueprint.memory.is_none_or(fits)
     }
 
     fn is_occupied(&self, entry: u32) -> bool {
@@ -71,9 +91,9 @@ impl Reference {
     }
 
     fn is_replaceable(&self, item: &Item) -> bool {
-        match self.policy.replace {
+        match self.blueprint.policy.replace {
             _ if item.pinned => false,
-            Replace::Atomic => self.entries(item) == 1,
+            Replace::Atomic => item.bytes.len() <= self.geometry.entry_size as usize,
             Replace::Any => true,
             Replace::None => false,
         }
@@ -122,14 +142,15 @@ impl Reference {
 
     fn replace_one(&mut self) {
         let entries = self.geometry.entries;
-        let rank = |item: &Item| match self.policy.replacement {
-            Replacement::Circular => (0, Reverse(0)),
-            Replacement::Lru => (item.referenced, Reverse(0)),
-            Replacement::Bsu => (0, Reverse(item.bytes.len())),
-            Replacement::Ttl => (
+        let rank = |item: &Item| match self.blueprint.algorithm {
+            Algorithm::Circular => (0, Reverse(0)),
+            Algorithm::Lru => (item.referenced, Reverse(0)),
+            Algorithm::Bsu => (0, Reverse(item.bytes.len())),
+            Algorithm::Ttl => (
                 item.deadline.map_or(u64::MAX, |deadline| deadline.0),
                 Reverse(0),
             ),
+            other => unreachable!("{other} has scenarios instead"),
         };
         let (index, victim) = (self.items.iter().enumerate())
             .filter(|(_, item)| self.is_replaceable(item))
@@ -158,12 +179,13 @@ impl Reference {
         let old = self
             .find(&new.key, now)
             .map(|index| self.items.remove(index));
-        let replaceable = self.items.iter().filter(|item| self.is_replaceable(item));
-        if self.free_entries() + replaceable.map(|item| self.entries(item)).sum::<u32>() < needed {
+        let mut emptied = self.clone();
+        emptied.items.retain(|item| !self.is_replaceable(item));
+        if !emptied.has_room(needed) {
             self.items.extend(old);
             return false;
         }
-        while self.free_entries() < needed {
+        while !self.has_room(needed) {
             self.replace_one();
         }
         if self.free_runs().iter().all(|&(length, _)| length < needed) {
@@ -177,6 +199,7 @@ impl Reference {
             .unwrap()
             .1;
         self.items.push(new);
+        self.peak = self.peak.max(self.items.len());
         true
     }
 }
