@@ -9,7 +9,7 @@
  *   replacements: number, compactions: number, undumped: number, set_aside?: number,
  *   persistence?: string | null, log_bytes?: number | null, unsynced_ms?: number | null,
  *   failure?: string | null, shard?: string, role?: string, in_sync?: boolean,
- *   lag_ms?: number | null}} Instance
+ *   lag_ms?: number | null, memory?: number, max_memory?: number | null}} Instance
  * @typedef {{key: string, first_entry: number, entries: number, size: number, pinned: boolean,
  *   preview: string}} Placed
  * @typedef {Instance & {values: Placed[], slice_entries: number, slices: number[]}} EntryMap

@@ -28,6 +28,7 @@ function figures({ entries, entry_size: entrySize, free_entries: free, ...usage 
     counted(usage.keys, "value"),
     [size((entries - free) * entrySize - usage.bytes), "unused"],
     [whole(free), free ? `free in ${count(usage.free_runs, "hole")}` : "free"],
+    ...(usage.max_memory ? [[size(usage.memory || 0), `of ${size(usage.max_memory)} memory`]] : []),
     counted(usage.replacements, "replacement"),
     counted(usage.compactions, "compaction"),
     ...(usage.persistence === "files" ? [[whole(usage.undumped), "to dump"]] : []),

@@ -186,12 +186,6 @@ impl Default for Limits {
 }
 
 impl Config {
-    /// The entries that a value of `size` bytes takes.
-    #[inline]
-    pub(crate) fn entries_for(&self, size: u64) -> u64 {
-        size.div_ceil(self.entry_size).max(1)
-    }
-
     /// Refuses settings that cannot work, naming the option at fault.
     pub fn check(&self) -> Result<(), Error> {
         let limits = &self.limits;

@@ -27,7 +27,7 @@ pub use config::{Access, Config, Distribution, Limits, OnDeadlock, Policy};
 pub use front::resp::parser as resp_parser;
 pub use reloader::Reloader;
 pub use server::{Addresses, Server};
-pub use settings::{EtcdCredentials, Password, Settings};
+pub use settings::{EtcdCredentials, Password, Preset, Settings};
 
 /// A coordinator without its sockets, files and clocks. It is not part of the public API.
 #[doc(hidden)]

@@ -10,7 +10,9 @@ use std::{
 };
 
 use parking_lot::RwLock;
-use redistinto_proto::{Code, Error};
+use redistinto_proto::{Code, Error, link::memory::MemoryBound};
+use redistinto_store::Blueprint;
+use strum::{Display, EnumString, VariantNames};
 
 use crate::{
     config::{Access, Config},
@@ -27,12 +29,29 @@ pub struct Settings {
     pub client_timeout: Option<Duration>,
     /// The copies in sync, the primary's included, that a write needs.
     pub min_copies: usize,
+    /// The most bytes that each instance may hold, everything counted.
+    pub max_memory: Option<u64>,
+    /// The preset that the other settings started from. It is only shown, and sets nothing.
+    pub preset: Option<Preset>,
     /// What to present to etcd.
     pub etcd_credentials: EtcdCredentials,
     /// Counts the lines that logs have dropped, for `/metrics`. The program can add its own.
     pub dropped_log_lines: Arc<AtomicU64>,
     /// The tokens that a running server has taken in place of those in `config`.
     pub(crate) reloaded: Arc<RwLock<Option<Access>>>,
+}
+
+/// A set of defaults for the command line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumString, VariantNames)]
+#[strum(serialize_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Preset {
+    /// For checking the course's rules by hand.
+    Classic,
+    /// For caches, sessions and rate limits.
+    Cache,
+    /// For data that must not be lost.
+    Store,
 }
 
 /// How a coordinator proves itself to etcd.
@@ -77,6 +96,8 @@ impl From<Config> for Settings {
             config,
             client_timeout: Some(Duration::from_secs(15)),
             min_copies: 1,
+            max_memory: None,
+            preset: None,
             etcd_credentials: EtcdCredentials::default(),
             dropped_log_lines: Arc::default(),
             reloaded: Arc::default(),
@@ -116,10 +137,24 @@ impl Settings {
             let most = Self::MAX_COPIES;
             return Err(Code::Syntax.error(format!("--min-copies must be from 1 to {most}")));
         }
+        if self.max_memory == Some(0) {
+            return Err(Code::Syntax.error("--max-memory must be more than zero, or off"));
+        }
         match self.etcd.is_empty() {
             true => Ok(()),
             false => self.etcd_credentials.check(self.etcd_ca.is_some()),
         }
+    }
+
+    pub(crate) fn memory_bound(&self) -> MemoryBound {
+        MemoryBound(self.max_memory)
+    }
+
+    /// The entries that a value of `size` bytes takes under `key`.
+    #[inline]
+    pub(crate) fn entries_for(&self, key: &[u8], size: u64) -> u64 {
+        let spill = self.max_memory.map_or(0, |_| Blueprint::spill(key.len()));
+        (size + spill as u64).div_ceil(self.entry_size).max(1)
     }
 
     pub(crate) fn replace_tokens(&self, access: &Access) {

@@ -16,7 +16,7 @@ mod settings;
 
 pub use config::{Config, DumpMode};
 use redistinto_proto::{Code, Error, dial::Target};
-pub use redistinto_store::{Replace, Replacement};
+pub use redistinto_store::{Algorithm, Replace, Replacement};
 pub use settings::{Persistence, Settings, SyncPolicy};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;

@@ -3,7 +3,7 @@
 
 use std::{fmt, ops::Deref, str::FromStr, time::Duration};
 
-use redistinto_store::UnknownChoice;
+use redistinto_store::{Algorithm, UnknownChoice};
 
 use crate::config::Config;
 
@@ -13,6 +13,8 @@ use crate::config::Config;
 pub struct Settings {
     /// The basic settings, which can also be read straight from this.
     pub config: Config,
+    /// Which value is the next victim, in place of [`Config::replacement`].
+    pub algorithm: Option<Algorithm>,
     /// How values are kept on disk. `None` is what the mount point has, or else key files.
     pub persistence: Option<Persistence>,
     /// When the log is synced.
@@ -32,6 +34,7 @@ impl From<Config> for Settings {
     fn from(config: Config) -> Self {
         Self {
             config,
+            algorithm: None,
             persistence: None,
             sync: SyncPolicy::Every(Duration::from_secs(1)),
             allow_shrink: false,
@@ -39,6 +42,12 @@ impl From<Config> for Settings {
             replica_of: None,
             log_slack: 32 << 20,
         }
+    }
+}
+
+impl Settings {
+    pub(crate) fn algorithm(&self) -> Algorithm {
+        self.algorithm.unwrap_or(self.replacement.into())
     }
 }
 

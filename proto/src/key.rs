@@ -7,8 +7,8 @@ use crate::{Code, Error};
 /// The default of `--max-key-length`.
 pub const DEFAULT_MAX_LENGTH: usize = 40;
 
-/// The most that `--max-key-length` can be.
-pub const HIGHEST_MAX_LENGTH: usize = 250;
+/// The most that `--max-key-length` can be, and the most bytes in a key whatever its characters.
+pub const HIGHEST_MAX_LENGTH: usize = 1024;
 
 /// A key's length: its characters, or its bytes where it is not UTF-8.
 pub fn length(key: &[u8]) -> usize {
@@ -18,15 +18,25 @@ pub fn length(key: &[u8]) -> usize {
 /// Refuses a key that is longer than `max_length`.
 #[inline]
 pub fn check(key: &[u8], max_length: usize) -> Result<(), Error> {
-    if key.len() <= max_length || length(key) <= max_length {
+    if key.len() <= max_length || key.len() <= HIGHEST_MAX_LENGTH && length(key) <= max_length {
         return Ok(());
     }
-    Err(Code::KeyTooLong.error(format!(
-        "key {} has {} characters and the limit is {max_length}; shorten it, or raise \
-         --max-key-length (up to {HIGHEST_MAX_LENGTH})",
-        quoted(key),
-        length(key),
-    )))
+    Err(too_long(key, max_length))
+}
+
+#[cold]
+fn too_long(key: &[u8], max_length: usize) -> Error {
+    let (shown, bytes, characters) = (quoted(key), key.len(), length(key));
+    Code::KeyTooLong.error(match bytes {
+        0..=HIGHEST_MAX_LENGTH => format!(
+            "key {shown} has {characters} characters and the limit is {max_length}; shorten it, or \
+             raise --max-key-length (up to {HIGHEST_MAX_LENGTH})"
+        ),
+        _ => format!(
+            "key {shown} has {bytes} bytes, and no --max-key-length admits more than \
+             {HIGHEST_MAX_LENGTH}; shorten it"
+        ),
+    })
 }
 
 /// Bytes as text for JSON: UTF-8 stays as it is, and any other byte becomes `\xNN`.
@@ -101,6 +111,15 @@ mod tests {
             assert!(error.message.contains("has 41 characters"));
             assert!(error.message.contains("--max-key-length"));
         }
+    }
+
+    #[test]
+    fn no_key_has_more_than_1024_bytes() {
+        assert_eq!(check(&[b'k'; 1024], 1024), Ok(()));
+        assert_eq!(check("🦀".repeat(256).as_bytes(), 300), Ok(()));
+        let error = check("ñ".repeat(513).as_bytes(), 1024).unwrap_err();
+        assert_eq!(error.code, Code::KeyTooLong);
+        assert!(error.message.contains("has 1026 bytes"));
     }
 
     #[test]

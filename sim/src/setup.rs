@@ -4,7 +4,7 @@ use std::{fmt, time::Duration};
 
 use fastrand::Rng;
 use redistinto_coordinator::{Config, Distribution, Policy, Settings};
-use redistinto_instance::{DumpMode, Persistence, Replace, Replacement, SyncPolicy};
+use redistinto_instance::{Algorithm, DumpMode, Persistence, Replace, SyncPolicy};
 
 use crate::history::{Key, Look};
 
@@ -45,8 +45,13 @@ impl Setup {
             2 => (true, Replace::None),
             _ => (false, Replace::Atomic),
         };
+        // Half of this is the store's, which is enough for three to seven keys.
+        let max_memory = (is_small && rng.bool()).then(|| rng.u64(600..1500));
         let coordinator = Config {
-            entries: if is_small { rng.u64(3..10) } else { 512 },
+            entries: match max_memory {
+                None if is_small => rng.u64(3..10),
+                _ => 512,
+            },
             entry_size: ENTRY_SIZE as u64,
             distribution: pick(rng, [Distribution::El, Distribution::Lsu, Distribution::Ke]),
             scheduler: pick(
@@ -97,11 +102,7 @@ impl Setup {
         );
         let sync = pick(rng, [SyncPolicy::Always, SyncPolicy::Every(SYNC_INTERVAL)]);
         let log_slack = pick(rng, [100, 2000, 1 << 20]);
-        let mut instance = |name: &str| redistinto_instance::Config {
-            replacement: pick(
-                rng,
-                [Replacement::Circular, Replacement::Lru, Replacement::Bsu],
-            ),
+        let instance = |rng: &mut Rng, name: &str| redistinto_instance::Config {
             replace,
             dump_interval: pick(rng, [None, Some(100), Some(1500)]).map(Duration::from_millis),
             dump_mode: Some(pick(rng, [DumpMode::Pause, DumpMode::Background])),
@@ -110,13 +111,16 @@ impl Setup {
         let instances = Vec::from_iter(places.iter().map(|&(shard, copy)| {
             let founder = format!("i{shard}");
             let name = founder.clone() + ["", "b", "c"][copy];
-            let mut settings = redistinto_instance::Settings::from(instance(&name));
+            let mut settings = redistinto_instance::Settings::from(instance(rng, &name));
+            use Algorithm::{Bsu, Circular, Lru, S3Fifo};
+            settings.algorithm = Some(pick(rng, [Circular, Lru, Bsu, S3Fifo]));
             (settings.sync, settings.log_slack) = (sync, log_slack);
             settings.replica_of = Some(founder).filter(|_| copy > 0);
             settings
         }));
 
         let mut coordinator = Settings::from(coordinator);
+        coordinator.max_memory = max_memory;
         coordinator.client_timeout = Some(CLIENT_TIMEOUT);
         if !copies.contains(&1) && rng.u8(..4) == 0 {
             coordinator.min_copies = 2;
@@ -174,12 +178,13 @@ impl fmt::Display for Setup {
         let config = &self.coordinator;
         write!(
             f,
-            "{} coordinators, shards {:?}, {} copies needed, {} entries, replace {}, time-out {:?}, read cache {}, \
+            "{} coordinators, shards {:?}, {} copies needed, {} entries, memory {:?}, replace {}, time-out {:?}, read cache {}, \
              persistence {:?}, sync {:?}",
             self.coordinators,
             self.shards,
             config.min_copies,
             config.entries,
+            config.max_memory,
             self.instances[0].replace,
             config.failure_timeout,
             if config.read_cache.is_some() {

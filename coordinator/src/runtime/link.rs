@@ -58,6 +58,7 @@ impl Cluster {
             identity: Some(identity),
             time_ms: self.platform.now().unix_millis,
             is_replicated,
+            max_memory: self.config.max_memory,
             notice: notice.unwrap_or_default(),
         });
         let cluster = self.clone();

@@ -117,7 +117,8 @@ impl Dataset {
         if read.begins {
             // It would show writes that may not be on disk.
             (self.persister.doubt()).map_or(Ok(()), |doubt| Err(doubt.cause.clone()))?;
-            (self.store.begin_snapshot(self.time(), BACKUP_BUFFER)).map_err(setup_error)?;
+            let limit = self.bound.buffer(BACKUP_BUFFER, 16);
+            (self.store.begin_snapshot(self.time(), limit)).map_err(setup_error)?;
             (self.backup, page.values) = (Some(read.id), self.store.usage().values.into());
         } else if self.backup != Some(read.id) {
             return Err(Code::Busy.error("its instance restarted or failed over, or another began"));
@@ -125,7 +126,8 @@ impl Dataset {
             self.end_backup();
         } else {
             let mut puts = Vec::new();
-            let more = (self.store).read_snapshot((BACKUP_COPIES, BACKUP_PAGE), |key, value| {
+            let copies = self.bound.buffer(BACKUP_COPIES, 64);
+            let more = (self.store).read_snapshot((copies, BACKUP_PAGE), |key, value| {
                 put_of(key, value).pack(&mut puts);
                 page.values += 1;
             });

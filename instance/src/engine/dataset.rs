@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use redistinto_proto::{
-    link::v2::{Storage, Unit},
+    link::{
+        memory::MemoryBound,
+        v2::{Memory, Storage, Unit},
+    },
     v1,
     wire::{Change, Position, Time},
 };
@@ -38,6 +41,7 @@ pub(super) struct Dataset {
     /// The highest that the instance has loaded or been sent.
     pub(super) version: u64,
     pub(super) max_value_size: u64,
+    pub(super) bound: MemoryBound,
     pub(super) set_aside: u64,
     /// The one that the store's snapshot is for.
     pub(super) backup: Option<u64>,
@@ -52,14 +56,20 @@ impl Dataset {
                     warn!("--sync always has no effect on key files; add --persistence log");
                 }
                 let mode = settings.dump_mode_for(terms.geometry.entries);
-                Box::new(KeyFiles::new(mode, settings.dump_interval, position, now))
+                Box::new(KeyFiles::new(
+                    mode,
+                    settings.dump_interval,
+                    terms.bound,
+                    position,
+                    now,
+                ))
             }
             Kept::Log {
                 layout,
                 first,
                 failure,
             } => Box::new(Log::new(
-                settings,
+                (settings, terms.bound),
                 (layout, first),
                 (
                     version,
@@ -77,12 +87,18 @@ impl Dataset {
         Self {
             name: settings.name.clone(),
             store: loaded.store,
-            stream: Stream::new(position, loaded.is_exact, persister.logs_changes()),
+            stream: Stream::new(
+                position,
+                loaded.is_exact,
+                persister.logs_changes(),
+                terms.bound,
+            ),
             persister,
             clock: ClusterClock::new(terms.time, terms.arrived),
             time: Timestamp(0),
             version,
             max_value_size: terms.max_value_size,
+            bound: terms.bound,
             set_aside: loaded.set_aside,
             backup: None,
         }
@@ -164,6 +180,13 @@ impl Dataset {
             expirations: usage.expirations,
             compactions: usage.compactions,
             undumped: self.persister.undumped(&self.store),
+        }
+    }
+
+    pub(super) fn memory(&self) -> Memory {
+        Memory {
+            charged: self.bound.reserve() + self.store.memory(),
+            affordable_entries: self.bound.0.map(|_| self.store.affordable_entries()),
         }
     }
 

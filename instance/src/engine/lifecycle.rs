@@ -8,7 +8,7 @@ use redistinto_proto::{
         self, Beat, FromInstance, Hello, Storage, ToInstance, Versions, from_instance, to_instance,
     },
 };
-use redistinto_store::{Geometry, Store, Timestamp};
+use redistinto_store::{Blueprint, Store, Timestamp};
 use tracing::{error, info, warn};
 
 use super::{
@@ -22,6 +22,9 @@ use crate::{
     persistence::{DiskState, Done, Job, Load, Outcome, Ticket, setup_error},
     settings::{Persistence, Settings},
 };
+
+/// The bytes of values that a tick may move, to give memory back.
+const TIDIED_BYTES: u32 = 4 << 20;
 
 enum Phase {
     Serving,
@@ -58,7 +61,7 @@ pub struct Engine {
     /// The highest of this process's earlier stores.
     version: u64,
     /// The dimensions that the log's values were found not to fit, and what they need.
-    unfit: Option<(Geometry, Error)>,
+    unfit: Option<(Blueprint, Error)>,
 }
 
 impl Engine {
@@ -84,7 +87,8 @@ impl Engine {
                 release: Versions::OURS.release.into(),
                 name: config.name.clone(),
                 incarnation,
-                replacement: config.replacement.to_string(),
+                replacement: config.algorithm().to_string(),
+                replace: config.replace.to_string(),
                 mount,
                 replica_of: config.replica_of.clone().unwrap_or_default(),
                 ..Hello::default()
@@ -228,6 +232,7 @@ impl Engine {
         self.disk.look(disk_progress, self.failure_timeout, now);
         let Some(data) = &mut self.data else { return };
         data.persister.set_disk_state(self.disk.state());
+        data.store.tidy(TIDIED_BYTES);
         if let Some(session) = &mut self.session {
             session.report_progress(data, now);
             // The coordinator says `stop` only once the disk has done all that it asked for.
@@ -253,7 +258,8 @@ impl Engine {
             },
             (Done::Unfit(need), _) => {
                 error!("{}", need.message);
-                self.unfit = (self.loading.take()).map(|(terms, _)| (terms.geometry, need));
+                self.unfit =
+                    (self.loading.take()).map(|(terms, _)| (terms.blueprint(&self.config), need));
             }
             (done, Some(data)) => {
                 data.persister.set_disk_state(self.disk.state());
@@ -326,7 +332,9 @@ impl Engine {
         let waiting = self.session.as_mut().filter(|it| !it.is_loaded());
         match (&mut self.data, waiting) {
             _ if self.unloading => {}
-            (Some(data), Some(session)) if data.store.geometry() == session.terms.geometry => {
+            (Some(data), Some(session))
+                if data.store.blueprint() == session.terms.blueprint(&self.config) =>
+            {
                 session.begin(data, self.version);
             }
             (Some(data), waiting) if closing || waiting.is_some() => {
@@ -344,8 +352,9 @@ impl Engine {
                 self.unloading = true;
             }
             (None, Some(session)) if self.loading.is_none() => {
-                if let Some((geometry, need)) = &self.unfit
-                    && *geometry == session.terms.geometry
+                let blueprint = session.terms.blueprint(&self.config);
+                if let Some((unfit, need)) = &self.unfit
+                    && *unfit == blueprint
                 {
                     return session.report_storage(Storage {
                         failure: Some(need.message.clone()),
@@ -353,8 +362,7 @@ impl Engine {
                     });
                 }
                 let load = Load {
-                    geometry: session.terms.geometry,
-                    policy: self.config.policy(),
+                    blueprint,
                     seed: self.seed,
                     max_value_size: session.terms.max_value_size,
                     time: session.terms.time,

@@ -7,7 +7,10 @@ use bytes::Bytes;
 use prost::Message;
 use redistinto_proto::{
     Code, Error,
-    link::v2::{Answers, Unit, from_instance::Kind},
+    link::{
+        memory::MemoryBound,
+        v2::{Answers, Unit, from_instance::Kind},
+    },
     v1,
     wire::{self, Answer, Effect, Record, Records},
 };
@@ -118,12 +121,12 @@ impl Outbox {
         if anyway || unit.is_some() || !self.open.is_empty() {
             (self.last_size, self.answers) = (self.open.len().min(MESSAGE_BYTES), 0);
             let records = mem::take(&mut self.open).into();
-            let (usage, subjects) = (None, mem::take(&mut self.subjects));
+            let subjects = mem::take(&mut self.subjects);
             self.push(
                 Kind::Answers(Answers {
                     records,
-                    usage,
                     unit,
+                    ..Answers::default()
                 }),
                 mark,
                 subjects,
@@ -168,8 +171,8 @@ impl Outbox {
     }
 
     /// Whether operations must wait until some message has left.
-    pub(super) fn is_backed_up(&self) -> bool {
-        self.has_message() || self.sealed_bytes > MAX_HELD_BYTES
+    pub(super) fn is_backed_up(&self, bound: MemoryBound) -> bool {
+        self.has_message() || self.sealed_bytes > bound.buffer(MAX_HELD_BYTES, 64)
     }
 
     pub(super) fn is_empty(&self) -> bool {

@@ -98,6 +98,7 @@ impl Session {
             position: Some(data.stream.position.into()),
             is_exact: data.stream.is_exact,
             is_live: data.stream.is_live,
+            memory: Some(data.memory()),
         }));
     }
 
@@ -139,7 +140,7 @@ impl Session {
     }
 
     pub(super) fn is_backed_up(&self, data: &Dataset) -> bool {
-        self.outbox.is_backed_up() && !data.stream.mid_request
+        self.outbox.is_backed_up(data.bound) && !data.stream.mid_request
     }
 
     /// Runs one batch or one compaction at most, and reclaims some of what has expired.
@@ -452,7 +453,7 @@ impl Session {
         let mut message = self.outbox.take()?;
         if let (Kind::Answers(answers), Some(data)) = (&mut message, data) {
             self.reported = data.usage();
-            answers.usage = Some(self.reported);
+            (answers.usage, answers.memory) = (Some(self.reported), Some(data.memory()));
         }
         Some(message)
     }

@@ -3,7 +3,10 @@
 use std::{collections::VecDeque, mem};
 
 use bytes::Bytes;
-use redistinto_proto::wire::{Change, Position};
+use redistinto_proto::{
+    link::memory::MemoryBound,
+    wire::{Change, Position},
+};
 
 const BACKLOG_BYTES: usize = 16 << 20;
 /// About what a unit takes in the backlog beside its changes.
@@ -33,10 +36,16 @@ pub(super) struct Stream {
     /// Each with the position before it and after it.
     backlog: VecDeque<(Position, Bytes, Position)>,
     backlog_bytes: usize,
+    backlog_limit: usize,
 }
 
 impl Stream {
-    pub(super) fn new(position: Position, is_exact: bool, is_logged: bool) -> Self {
+    pub(super) fn new(
+        position: Position,
+        is_exact: bool,
+        is_logged: bool,
+        bound: MemoryBound,
+    ) -> Self {
         Self {
             role: Role::Replica,
             is_logged,
@@ -47,6 +56,7 @@ impl Stream {
             is_live: false,
             backlog: VecDeque::new(),
             backlog_bytes: 0,
+            backlog_limit: bound.buffer(BACKLOG_BYTES, 32),
         }
     }
 
@@ -112,7 +122,7 @@ impl Stream {
         }
         self.backlog.push_back((before, changes.clone(), position));
         self.backlog_bytes += UNIT_BYTES + changes.len();
-        while self.backlog_bytes > BACKLOG_BYTES
+        while self.backlog_bytes > self.backlog_limit
             && let Some((_, oldest, _)) = self.backlog.pop_front()
         {
             self.backlog_bytes -= UNIT_BYTES + oldest.len();

@@ -2,8 +2,13 @@
 
 use std::time::Duration;
 
-use redistinto_proto::{Code, Error, link::v2::Welcome};
-use redistinto_store::{Geometry, Timestamp};
+use redistinto_proto::{
+    Code, Error,
+    link::{memory::MemoryBound, v2::Welcome},
+};
+use redistinto_store::{Blueprint, Geometry, Timestamp};
+
+use crate::settings::Settings;
 
 /// The end of an attachment that is worth another try.
 pub(crate) fn lost(cause: &str) -> Error {
@@ -20,6 +25,7 @@ pub struct Terms {
     pub attachment: u64,
     pub beat_interval: Duration,
     pub failure_timeout: Duration,
+    pub bound: MemoryBound,
     pub(super) cluster: u64,
     pub(super) epoch: u64,
     pub(super) geometry: Geometry,
@@ -43,6 +49,7 @@ impl Terms {
             attachment: welcome.attachment,
             beat_interval: period(welcome.beat_interval_ms),
             failure_timeout: period(identity.failure_timeout_ms),
+            bound: MemoryBound(welcome.max_memory),
             cluster: welcome.cluster,
             epoch: identity.epoch,
             geometry: Geometry {
@@ -55,5 +62,12 @@ impl Terms {
             is_replicated: welcome.is_replicated,
             arrived,
         })
+    }
+
+    /// The store that they ask of an instance with these settings.
+    pub(super) fn blueprint(&self, settings: &Settings) -> Blueprint {
+        let mut blueprint = Blueprint::new(self.geometry, settings.policy());
+        (blueprint.algorithm, blueprint.memory) = (settings.algorithm(), self.bound.store());
+        blueprint
     }
 }

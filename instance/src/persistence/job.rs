@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use redistinto_proto::{Code, Error, link::v2::call, wire::Position};
-use redistinto_store::{Geometry, Policy, SetupError, Store, Timestamp};
+use redistinto_store::{Blueprint, SetupError, Store, Timestamp};
 
 use super::{
     batch::Batch,
@@ -47,8 +47,7 @@ impl Job {
 }
 
 pub struct Load {
-    pub(crate) geometry: Geometry,
-    pub(crate) policy: Policy,
+    pub(crate) blueprint: Blueprint,
     pub(crate) seed: u64,
     pub(crate) max_value_size: u64,
     pub(crate) time: Timestamp,

@@ -6,7 +6,10 @@ use std::{mem, time::Duration};
 use bytes::Bytes;
 use redistinto_proto::{
     Error,
-    link::v2::{Storage, call},
+    link::{
+        memory::MemoryBound,
+        v2::{Storage, call},
+    },
     wire::{Position, UNDUMPED},
 };
 use redistinto_store::{Cursor, LARGE_STORE_ENTRIES, Slot, Store};
@@ -16,8 +19,9 @@ use super::{
     batch::Batch,
     changes::clear,
     flights::{Flight, Flights, Purpose},
+    gone::Gone,
     job::{Done, Job, Outcome, Tally, Ticket},
-    pass::{Copier, Gone, Pass},
+    pass::{Copier, Pass},
     persister::{DiskState, Persister, Request, stuck},
     tickets::Tickets,
 };
@@ -34,6 +38,9 @@ pub(crate) struct KeyFiles {
     pauses: bool,
     is_replica: bool,
     interval: Option<Duration>,
+    bound: MemoryBound,
+    /// Whether files failed to go since the last dump, so that trying again early would not help.
+    cannot_settle: bool,
     disk: DiskState,
     /// What a file gets whose value is copied now.
     version: u64,
@@ -63,12 +70,14 @@ impl KeyFiles {
     pub(crate) fn new(
         mode: DumpMode,
         interval: Option<Duration>,
+        bound: MemoryBound,
         position: Position,
         now: Duration,
     ) -> Self {
         Self {
             pauses: mode == DumpMode::Pause,
             interval: interval.filter(|interval| !interval.is_zero()),
+            bound,
             position,
             marked: Some(position),
             last_dump: now,
@@ -82,6 +91,16 @@ impl KeyFiles {
             return Err(stuck());
         }
         self.tickets.admit()
+    }
+
+    fn is_queue_full(&self) -> bool {
+        // A dump's slices alone must not fill it.
+        self.flights.weight() > self.bound.buffer(MAX_QUEUED_BYTES, 32).max(4 << 20)
+    }
+
+    /// Whether the keys that are gone take over a `share`th of the bound on memory.
+    fn has_too_many_gone(&self, share: u64) -> bool {
+        !self.cannot_settle && self.gone.weight() > self.bound.buffer(usize::MAX, share)
     }
 
     fn may_be_stale(&self, key: &[u8]) -> bool {
@@ -162,7 +181,8 @@ impl KeyFiles {
 
     /// True if a settling has ended.
     fn advance_settling(&mut self, store: &mut Store) -> bool {
-        if self.settling.is_none() && !self.next_settling.is_empty() {
+        let is_due = self.disk == DiskState::Moving && self.has_too_many_gone(64);
+        if self.settling.is_none() && (is_due || !self.next_settling.is_empty()) {
             self.settling = Some(Pass::new(
                 Purpose::Settle,
                 mem::take(&mut self.next_settling),
@@ -179,6 +199,7 @@ impl KeyFiles {
             return false;
         };
         let outcome = ended.outcome().map(|_| Outcome::Number(0));
+        self.cannot_settle = outcome.is_err();
         self.tickets.finish(ended.tickets, outcome);
         true
     }
@@ -222,6 +243,7 @@ impl KeyFiles {
             ),
         }
         (self.last_dump, self.last_failure) = (now, outcome.clone().err());
+        self.cannot_settle &= outcome.is_err();
         self.warn_if_slow(now);
         self.hurried &= !self.next_dump.is_empty();
         self.tickets
@@ -292,7 +314,7 @@ impl Persister for KeyFiles {
     }
 
     fn note_gone(&mut self, key: &[u8]) {
-        self.gone.insert(key.into());
+        self.gone.insert(key);
     }
 
     fn set_replica(&mut self, is_replica: bool) {
@@ -301,7 +323,7 @@ impl Persister for KeyFiles {
 
     fn holds_operations(&self) -> bool {
         let is_paused = self.pauses && !self.is_replica && self.dump.is_some();
-        let behind = is_paused || self.flights.weight() > MAX_QUEUED_BYTES;
+        let behind = is_paused || self.is_queue_full() || self.has_too_many_gone(32);
         (behind || self.setting_aside) && self.disk == DiskState::Moving
     }
 
@@ -320,7 +342,7 @@ impl Persister for KeyFiles {
             return Ok(Some(0));
         }
         // Operations do not wait for a disk that is stuck, so only this bounds its queue.
-        self.admit(match self.flights.weight() > MAX_QUEUED_BYTES {
+        self.admit(match self.is_queue_full() {
             true => DiskState::Moving,
             false => DiskState::Stuck,
         })?;

@@ -7,6 +7,7 @@ mod batch;
 mod calls;
 mod changes;
 mod flights;
+mod gone;
 mod job;
 mod key_files;
 mod log;

@@ -1,6 +1,6 @@
 //! One pass over what the disk lacks, in slices: the changed values, and then the keys that are gone.
 
-use std::{collections::BTreeSet, ops::Bound};
+use std::ops::Bound;
 
 use redistinto_proto::{Error, wire::Position};
 use redistinto_store::{Cursor, Slot, Store};
@@ -8,6 +8,7 @@ use redistinto_store::{Cursor, Slot, Store};
 use super::{
     batch::{Batch, Change},
     flights::{Flight, Flights, Purpose},
+    gone::Gone,
     job::{Job, Tally, Ticket},
 };
 use crate::disk::lacks_room;
@@ -16,9 +17,6 @@ use crate::disk::lacks_room;
 const SLICE_FILES: usize = 512;
 const SLICE_BYTES: usize = 1 << 20;
 const SLICES_IN_FLIGHT: usize = 2;
-
-/// Keys that left the store or shrank, and whose files may still take entries that they gave up.
-pub(super) type Gone = BTreeSet<Box<[u8]>>;
 
 /// Copies values out of a store.
 pub(super) struct Copier<'a> {

@@ -14,7 +14,7 @@ use std::{
 };
 
 use redistinto_proto::{Code, Error, uptime};
-use redistinto_store::{Geometry, Policy, Store};
+use redistinto_store::{Blueprint, Store};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio_util::sync::CancellationToken;
 
@@ -131,13 +131,13 @@ impl Worker {
 }
 
 impl Host for Worker {
-    fn new_store(&mut self, geometry: Geometry, policy: Policy, seed: u64) -> Result<Store, Error> {
+    fn new_store(&mut self, blueprint: Blueprint, seed: u64) -> Result<Store, Error> {
         let Some(region) = self.region.upgrade() else {
-            return Store::new(geometry, policy, seed).map_err(setup_error);
+            return Store::build(blueprint, seed).map_err(setup_error);
         };
-        let size = Store::mapping_size(geometry).map_err(setup_error)?;
+        let size = blueprint.mapping_size().map_err(setup_error)?;
         let mapping = (region.lock().unwrap_or_else(PoisonError::into_inner)).map(size)?;
-        Store::in_mapping(mapping, geometry, policy, seed).map_err(setup_error)
+        Store::build_in(mapping, blueprint, seed).map_err(setup_error)
     }
 
     fn pace(&self) {

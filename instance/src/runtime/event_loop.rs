@@ -22,7 +22,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{debug, info, warn};
 
 use super::{
-    clock::SkewWatch, disk_thread::DiskThread, heartbeat::Heartbeat, link::Link,
+    clock::SkewWatch, disk_thread::DiskThread, heap::Heap, heartbeat::Heartbeat, link::Link,
     shared_memory::Region,
 };
 use crate::{
@@ -59,6 +59,7 @@ pub(crate) struct Runtime {
     region: Option<Arc<Mutex<Region>>>,
     ticks: Interval,
     skew: SkewWatch,
+    heap: Heap,
 }
 
 impl Runtime {
@@ -88,6 +89,7 @@ impl Runtime {
             region,
             ticks,
             skew: SkewWatch::default(),
+            heap: Heap::default(),
         })
     }
 
@@ -166,6 +168,7 @@ impl Runtime {
     async fn serve(&mut self, link: &mut Link) -> Result<(), Error> {
         self.engine.receive(link.welcome(), uptime())?;
         let terms = self.engine.terms().ok_or_else(out_of_turn)?;
+        self.heap.set_bound(terms.bound);
         let mut heartbeat = Heartbeat::start(&self.coordinator.borrow(), &link.address, terms)?;
         heartbeat.set_stuck(self.engine.is_stuck());
         let mut now = uptime();
@@ -239,6 +242,7 @@ impl Runtime {
             }
             Event::Tick => {
                 self.engine.tick(self.disk.progress(), now);
+                self.heap.tick(now);
                 if let Some(time) = self.engine.cluster_time(now) {
                     self.skew.compare(time, now);
                 }

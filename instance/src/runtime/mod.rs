@@ -3,6 +3,7 @@
 mod clock;
 mod disk_thread;
 mod event_loop;
+mod heap;
 mod heartbeat;
 mod link;
 mod shared_memory;

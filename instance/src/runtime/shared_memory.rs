@@ -75,7 +75,7 @@ impl Region {
         reserved.map_err(|cause| {
             Code::NoSpace.error(format!(
                 "cannot reserve {} MiB for the shared memory {}: {}; enlarge /dev/shm (in a container, \
-                 with --shm-size), or lower --entries",
+                 with --shm-size), or lower --entries or --max-memory",
                 size.div_ceil(1 << 20),
                 &self.name[1..],
                 io::Error::from(cause),

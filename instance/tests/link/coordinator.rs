@@ -152,6 +152,7 @@ impl Attachment {
     ) {
         let identity = Some(identity_of(identity()));
         let welcome = Welcome {
+            max_memory: None,
             is_replicated: false,
             notice: String::new(),
             identity,

@@ -6,4 +6,6 @@
 pub use crate::generated::link::v1::*;
 
 #[doc(hidden)]
+pub mod memory;
+#[doc(hidden)]
 pub mod v2;

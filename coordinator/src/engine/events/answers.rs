@@ -20,7 +20,9 @@ impl Engine {
     /// An error is why the instance cannot go on.
     pub(super) fn take_answers(&mut self, member: MemberId, answers: Answers) -> Result<(), Error> {
         let router = &mut self.router;
-        router.membership.set_usage(member, answers.usage);
+        router
+            .membership
+            .set_usage(member, answers.usage, answers.memory);
         router.links.advance_version();
         // The cache misses overlap if all that the answers will touch is loaded first.
         for pending in router

@@ -156,7 +156,9 @@ impl Engine {
             }
             Kind::Answers(answers) => self.take(member, Event::Answers(answers)),
             Kind::Loaded(loaded) if !router.links.is_loaded(member) => {
-                router.membership.set_usage(member, loaded.usage);
+                router
+                    .membership
+                    .set_usage(member, loaded.usage, loaded.memory);
                 router.links.set_loaded(member, loaded);
                 self.take(member, Event::Loaded);
             }

@@ -8,7 +8,10 @@ use std::{
 
 use bytes::Bytes;
 use redistinto_proto::{
-    link::v2::{Loaded, to_instance::Kind},
+    link::{
+        memory::MemoryBound,
+        v2::{Loaded, to_instance::Kind},
+    },
     wire::{Instruction, Instructions, Time},
 };
 
@@ -89,9 +92,19 @@ pub(super) struct Link {
     deferred: BTreeMap<u64, (Pending, Bytes)>,
     deferrals: u64,
     backlog_bytes: usize,
+    /// The instance may have to hold all of that.
+    backlog_limit: usize,
 }
 
 impl Link {
+    pub fn new(attachment: Attachment, bound: MemoryBound) -> Self {
+        Self {
+            attachment: Some(attachment),
+            backlog_limit: bound.buffer(MAX_BACKLOG_BYTES, 32),
+            ..Self::default()
+        }
+    }
+
     /// The memory that its unanswered operations take.
     #[inline]
     pub fn held_bytes(&self) -> usize {
@@ -100,7 +113,7 @@ impl Link {
 
     #[inline]
     pub fn is_backed_up(&self) -> bool {
-        self.backlog_bytes > MAX_BACKLOG_BYTES
+        self.backlog_bytes > self.backlog_limit
             || self.pending.len() + self.deferred.len() > MAX_BACKLOG_OPERATIONS
     }
 

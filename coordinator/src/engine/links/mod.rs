@@ -10,7 +10,11 @@ use std::mem;
 
 use bytes::Bytes;
 use redistinto_proto::{
-    link::v2::{Loaded, to_instance::Kind},
+    link::{
+        memory::MemoryBound,
+        v2::{Loaded, to_instance::Kind},
+    },
+    v1,
     wire::{Instruction, Time},
 };
 
@@ -38,6 +42,7 @@ struct Dispatch {
 #[derive(Default)]
 pub struct Links {
     links: Vec<Option<Link>>,
+    bound: MemoryBound,
     time: Time,
     /// Whether a compaction round holds back all operations.
     held: bool,
@@ -54,12 +59,17 @@ pub struct Links {
 }
 
 impl Links {
+    pub fn new(bound: MemoryBound) -> Self {
+        Self {
+            bound,
+            ..Self::default()
+        }
+    }
+
     pub fn open(&mut self, member: MemberId, attachment: Attachment) {
         let length = self.links.len().max(member.index() + 1);
         self.links.resize_with(length, || None);
-        self.links[member.index()]
-            .insert(Link::default())
-            .attachment = Some(attachment);
+        self.links[member.index()] = Some(Link::new(attachment, self.bound));
     }
 
     /// Ends a member's stream, and gives all that will never be answered, in order.
@@ -337,13 +347,19 @@ impl Links {
     }
 
     /// Whether an unanswered write may replace a value, given the instance's last figures.
-    pub fn may_replace(&self, member: MemberId, free_entries: u64, replacements: u64) -> bool {
+    pub fn may_replace(
+        &self,
+        member: MemberId,
+        usage: &v1::Usage,
+        affordable_entries: u64,
+    ) -> bool {
         self.get(member).is_some_and(|link| {
             let headroom = link.loaded.map_or(0, |loaded| loaded.headroom_entries);
             let entries = link.outstanding.entries;
             entries > 0
-                && (free_entries < entries.saturating_add(headroom)
-                    || replacements > link.replacements)
+                && (usage.free_entries < entries.saturating_add(headroom)
+                    || affordable_entries < entries
+                    || usage.replacements > link.replacements)
         })
     }
 

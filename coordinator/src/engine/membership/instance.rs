@@ -2,11 +2,16 @@
 
 use std::time::Duration;
 
-use redistinto_proto::{link::v2::Storage, v1};
+use redistinto_proto::{
+    link::v2::{Memory, Storage},
+    v1,
+};
+use redistinto_store::Algorithm;
 
 use crate::{
     config::Config,
     model::{Attachment, CopyRecord},
+    settings::Settings,
 };
 
 /// What a replica has been sent and has not applied yet.
@@ -37,9 +42,12 @@ pub struct Instance {
     pub(super) process: Option<Process>,
     pub(super) address: Option<String>,
     pub(super) replacement: Option<String>,
+    pub(super) counts_references: bool,
+    pub(super) replace: Option<String>,
     pub(super) release: Option<String>,
     pub(super) storage: Storage,
     pub(super) usage: v1::Usage,
+    pub(super) memory: Memory,
     /// An instance with no replica is in sync, and has its mount point in the roster itself.
     pub(super) copy: CopyRecord,
     /// It counts as in sync once so much of the journal is saved.
@@ -55,6 +63,17 @@ impl Instance {
         };
         instance.usage.free_entries = config.entries;
         instance
+    }
+
+    pub(super) fn set_policy(&mut self, replacement: &str, replace: &str) {
+        self.counts_references = replacement.parse().is_ok_and(Algorithm::counts_references);
+        (self.replacement, self.replace) = (Some(replacement.into()), Some(replace.into()));
+    }
+
+    #[inline]
+    pub(super) fn set_figures(&mut self, usage: Option<v1::Usage>, memory: Option<Memory>) {
+        self.usage = usage.unwrap_or(self.usage);
+        self.memory = memory.unwrap_or(self.memory);
     }
 
     pub fn name(&self) -> &str {
@@ -92,7 +111,7 @@ impl Instance {
     }
 
     /// All but its place in its shard.
-    pub(super) fn describe(&self, is_up: bool, config: &Config, unix_millis: u64) -> v1::Member {
+    pub(super) fn describe(&self, is_up: bool, config: &Settings, unix_millis: u64) -> v1::Member {
         let (mut member, storage) = (v1::Member::default(), &self.storage);
         let state = match self.process().filter(|_| is_up) {
             Some(process) if process.stuck => "stuck",
@@ -110,6 +129,8 @@ impl Instance {
             usage: Some(self.usage),
         });
         member.version = self.release.clone();
+        member.replace = self.replace.clone();
+        (member.memory, member.max_memory) = (self.memory.charged, config.max_memory);
         member.set_aside = storage.set_aside;
         member.persistence = Some(storage.persistence.clone()).filter(|it| !it.is_empty());
         member.failure = storage.failure.clone();

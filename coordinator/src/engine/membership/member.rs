@@ -87,8 +87,16 @@ impl Member {
         self.giving == Giving::All
     }
 
-    pub fn is_lru(&self) -> bool {
-        self.primary().replacement.as_deref() == Some("lru")
+    /// Whether a read changes which of its values goes next.
+    #[inline]
+    pub fn counts_references(&self) -> bool {
+        self.primary().counts_references
+    }
+
+    /// Writes that take no more than so many entries in all replace nothing for want of memory.
+    #[inline]
+    pub fn affordable_entries(&self) -> u64 {
+        (self.primary().memory.affordable_entries).unwrap_or(u64::MAX)
     }
 
     #[inline]

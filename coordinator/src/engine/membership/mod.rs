@@ -51,7 +51,7 @@ pub struct Membership {
     /// Whether other members may take new keys than before.
     changed: bool,
     has_leaving: bool,
-    has_lru: bool,
+    counts_references: bool,
     /// Ticks since the start, while it still waits for the members that it knew.
     starting: Option<u32>,
     /// Ticks since a member last left a mount point for another, or since the start.
@@ -71,7 +71,7 @@ impl Membership {
             losses: 0,
             changed: false,
             has_leaving: false,
-            has_lru: false,
+            counts_references: false,
             starting: (!roster.members.is_empty()).then_some(0),
             since_mount_left: 0,
             roster,
@@ -162,10 +162,10 @@ impl Membership {
         self.has_leaving
     }
 
-    /// Whether any member replaces by `lru`, and so has to hear of hits in the read cache.
+    /// Whether any instance counts references, and so has to hear of hits in the read cache.
     #[inline]
-    pub fn has_lru(&self) -> bool {
-        self.has_lru
+    pub fn counts_references(&self) -> bool {
+        self.counts_references
     }
 
     /// The instances in name order.
@@ -228,7 +228,8 @@ impl Membership {
         }
         self.changed = true;
         self.has_leaving = !self.ids(Member::is_leaving).is_empty();
-        self.has_lru = !self.ids(Member::is_lru).is_empty();
+        let counts_references = self.instances().any(|(_, it)| it.counts_references);
+        self.counts_references = counts_references;
         if self.iter().all(|(_, member)| member.state == State::Up) {
             self.starting = None;
         }

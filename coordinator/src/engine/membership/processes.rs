@@ -3,7 +3,7 @@
 use std::mem;
 
 use redistinto_proto::{
-    link::v2::{Hello, Storage},
+    link::v2::{Hello, Memory, Storage},
     v1,
 };
 use tracing::{info, warn};
@@ -62,7 +62,7 @@ impl Membership {
         instance.address = address;
         instance.release = Some(hello.release.clone());
         instance.storage = Storage::default();
-        instance.replacement = Some(hello.replacement.clone());
+        instance.set_policy(&hello.replacement, &hello.replace);
         self.changed = true;
     }
 
@@ -86,15 +86,18 @@ impl Membership {
 
     /// Takes the figures of a member's primary.
     #[inline]
-    pub fn set_usage(&mut self, id: MemberId, usage: Option<v1::Usage>) {
-        if let Some(usage) = usage {
-            self.edit(id).instances[0].usage = usage;
-        }
+    pub fn set_usage(&mut self, id: MemberId, usage: Option<v1::Usage>, memory: Option<Memory>) {
+        self.edit(id).instances[0].set_figures(usage, memory);
     }
 
     /// Takes the figures of any instance. They show that it has its store.
-    pub fn set_figures(&mut self, attachment: Attachment, usage: Option<v1::Usage>) {
-        self.edit_attached(attachment, |it| it.usage = usage.unwrap_or(it.usage));
+    pub fn set_figures(
+        &mut self,
+        attachment: Attachment,
+        usage: Option<v1::Usage>,
+        memory: Option<Memory>,
+    ) {
+        self.edit_attached(attachment, |it| it.set_figures(usage, memory));
         self.edit_process(attachment, |process| process.is_loaded = true);
     }
 

@@ -52,9 +52,8 @@ impl Router {
     /// Whether a write that the member has not answered may replace a value.
     #[inline]
     pub(super) fn may_replace(&self, id: MemberId) -> bool {
-        let usage = self.membership[id].usage();
-        self.links
-            .may_replace(id, usage.free_entries, usage.replacements)
+        let member = &self.membership[id];
+        (self.links).may_replace(id, member.usage(), member.affordable_entries())
     }
 
     /// Whether a member has too much to answer, or is leaving and has yet to say what it has.

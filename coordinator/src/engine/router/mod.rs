@@ -105,7 +105,7 @@ impl Router {
             conflicts: Conflicts::default(),
             placement: Placement::new(config.distribution),
             membership: Membership::new(config.clone(), saved),
-            links: Links::default(),
+            links: Links::new(config.memory_bound()),
             invalidation: Invalidation::new(&config),
             counters: Counters::default(),
             backup: None,

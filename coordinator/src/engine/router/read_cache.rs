@@ -42,10 +42,10 @@ impl Router {
     ) -> Result<(), Error> {
         self.check_reply(session, value.data.len())?;
         self.counters.hits += 1;
-        // A hit is a reference at an `lru` instance. It goes with the next batch, in its order.
-        if self.membership.has_lru()
+        // A hit is a reference under `lru` and `s3fifo`. It goes with the next batch, in its order.
+        if self.membership.counts_references()
             && let Some(slot) = self.directory.get(command.key)
-            && self.membership[slot.member()].is_lru()
+            && self.membership[slot.member()].counts_references()
         {
             let touch = Instruction::Op(Op::new(command.op.key, Action::Touch));
             (self.links).send_later(slot.member(), &touch, Purpose::Question, None);

@@ -67,7 +67,7 @@ impl Router {
         let commands = &commands[..commands.len().min(WARMED)];
         if commands.len() > 1 {
             for command in commands {
-                if self.membership.has_lru() || !self.may_be_cached(command) {
+                if self.membership.counts_references() || !self.may_be_cached(command) {
                     self.directory.warm(command.key);
                 }
             }
@@ -306,7 +306,7 @@ impl Router {
                 Purpose::Write {
                     key,
                     entries: if creates {
-                        self.config.entries_for(size) as u32
+                        self.config.entries_for(command.op.key, size) as u32
                     } else {
                         0
                     },

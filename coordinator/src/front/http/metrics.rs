@@ -49,6 +49,8 @@ const PER_MEMBER: &[Row<MemberFigure>] = &[
     ("instance_in_sync", Gauge, "Whether it has every acknowledged write", |m| Some(m.in_sync.into())),
     ("instance_lag_bytes", Gauge, "Changes that a replica has yet to apply", |m| m.lag_bytes),
     ("instance_lag_seconds", Gauge, "How long the oldest of those has waited", |m| Some(m.lag_ms? / 1000)),
+    ("instance_memory_bytes", Gauge, "What it is charged for all that it holds", |m| Some(m.memory)),
+    ("instance_max_memory_bytes", Gauge, "The bound on that", |m| m.max_memory),
     ("instance_set_aside_values", Gauge, "Values that wait for admin recover", |m| Some(m.set_aside)),
     ("instance_disk_failing", Gauge, "Whether its values are not reaching its disk", |m| Some(m.failure.is_some().into())),
     ("instance_log_bytes", Gauge, "The size of its log", |m| m.log_bytes),
@@ -160,6 +162,24 @@ impl Term {
         Ok(())
     }
 
+    fn encode_policies(&self, out: &mut DescriptorEncoder) -> fmt::Result {
+        let help = "Always 1, with its --replacement and --replace as labels";
+        let mut family = out.encode_descriptor("instance_policy", help, None, Gauge)?;
+        for member in &self.members {
+            let replacement = (member.instance.as_ref()).and_then(|it| it.replacement.as_deref());
+            if let Some((replacement, replace)) = replacement.zip(member.replace.as_deref()) {
+                let name = member.name();
+                let labels = [
+                    ("name", name),
+                    ("replacement", replacement),
+                    ("replace", replace),
+                ];
+                encode_value(family.encode_family(&labels)?, Gauge, 1)?;
+            }
+        }
+        Ok(())
+    }
+
     fn encode_instances(&self, out: &mut DescriptorEncoder) -> fmt::Result {
         type Source<'a> = &'a dyn Fn(&v1::Member, &v1::Instance) -> Option<u64>;
         let mut encode = |(name, kind, help, figure): Row<Source>| {
@@ -204,6 +224,7 @@ impl Collector for Snapshot {
             term.encode_errors(&mut out)?;
             term.encode_latency(&mut out)?;
             term.encode_shards(&mut out)?;
+            term.encode_policies(&mut out)?;
             term.encode_instances(&mut out)
         })
     }

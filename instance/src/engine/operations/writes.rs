@@ -113,7 +113,7 @@ impl Write<'_> {
             Condition::Always => true,
             Condition::IfMissing => old.is_none(),
             Condition::IfPresent => old.is_some(),
-            Condition::IfRoom => self.store.has_room_for(bytes.len()),
+            Condition::IfRoom => self.store.has_room_under(self.key, bytes.len()),
         };
         let reply = match old {
             _ if !options.return_old => Reply::number(applies),
@@ -288,13 +288,14 @@ impl Write<'_> {
 
     fn check_room(&mut self, size: usize) -> Result<(), Error> {
         let own = self.find().map_or(0, |slot| self.store.span(slot).entries);
-        let own = u64::from(own) * u64::from(self.store.geometry().entry_size);
-        if own >= size.max(1) as u64 || self.store.has_room_for(size) {
+        let needed = (self.store.blueprint()).entries_for(self.key.bytes().len(), size as u64);
+        if u64::from(own) >= needed || self.store.has_room_under(self.key, size) {
             return Ok(());
         }
         Err(Code::NoSpace.error(format!(
-            "no room for {} unless other values are replaced; raise --capacity, or add an instance",
-            quoted(self.key.bytes())
+            "no room for {} unless other values are replaced; raise {}, or add an instance",
+            quoted(self.key.bytes()),
+            (self.store.blueprint().memory).map_or("--capacity", |_| "--max-memory")
         )))
     }
 
@@ -305,6 +306,11 @@ impl Write<'_> {
             Refusal::KeyTooLong { .. } => {
                 Code::KeyTooLong.error(format!("{key}: {refusal} (--max-key-length)"))
             }
+            Refusal::NoSpace { needed, .. } if self.store.lacks_memory_for(needed) => Code::NoSpace
+                .error(format!(
+                    "no room for {key} within --max-memory; raise that, or add an instance: \
+                     {refusal}"
+                )),
             Refusal::NoSpace { needed, .. } if needed > entries.into() => {
                 Code::NoSpace.error(format!(
                     "no room for {key}: the value needs {needed} entries, and a whole instance has \

@@ -10,7 +10,7 @@ use redistinto_proto::{
 };
 use redistinto_store::{Cursor, Slot, Store};
 
-use super::state::{Log, MAX_PENDING, Shelving, UNSEALED, Waiter};
+use super::state::{Log, Shelving, UNSEALED, Waiter};
 use crate::{
     persistence::{
         changes::scan,
@@ -143,7 +143,7 @@ impl Persister for Log {
     }
 
     fn holds_operations(&self) -> bool {
-        let is_behind = self.writer.pending_bytes() > MAX_PENDING;
+        let is_behind = self.writer.pending_bytes() > self.max_pending;
         self.shelving.is_some() || is_behind && self.disk == DiskState::Moving
     }
 

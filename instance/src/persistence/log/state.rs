@@ -8,6 +8,7 @@ use std::{
 use bytes::Bytes;
 use redistinto_proto::{
     Error,
+    link::memory::MemoryBound,
     wire::{Changes, Position},
 };
 use redistinto_store::{Cursor, Store};
@@ -30,7 +31,7 @@ use crate::{
 };
 
 /// Operations wait while this much waits to be written.
-pub(super) const MAX_PENDING: usize = 32 << 20;
+const MAX_PENDING: usize = 32 << 20;
 /// A scan's slice between operations, how often it takes one, and its slice when there are none.
 const SLICE: usize = 8 << 10;
 const SLICE_INTERVAL: Duration = Duration::from_millis(1);
@@ -68,6 +69,7 @@ pub(super) struct Shelving {
 pub(crate) struct Log {
     pub(super) policy: SyncPolicy,
     slack: u64,
+    pub(super) max_pending: usize,
     pub(super) disk: DiskState,
     pub(super) writer: Writer,
     /// The offset from which a replay starts.
@@ -106,7 +108,7 @@ pub(crate) struct Log {
 
 impl Log {
     pub(crate) fn new(
-        settings: &Settings,
+        (settings, bound): (&Settings, MemoryBound),
         (layout, first): (Layout, u64),
         (version, position): (u64, Position),
         failure: Option<Error>,
@@ -115,6 +117,8 @@ impl Log {
         let mut log = Self {
             policy: settings.sync,
             slack: settings.log_slack,
+            // A scan adds twice as much, and as much again is being written.
+            max_pending: bound.buffer(MAX_PENDING, 128),
             disk: DiskState::Moving,
             writer: Writer::new(layout),
             first,
@@ -164,7 +168,7 @@ impl Log {
             let end = self.failure.as_ref().map_or(self.changed, |_| u64::MAX);
             self.unsynced.push_back((end, changes.clone()));
         }
-        if self.disk > DiskState::Moving && self.writer.pending_bytes() > MAX_PENDING {
+        if self.disk > DiskState::Moving && self.writer.pending_bytes() > self.max_pending {
             self.fail(stuck());
         }
     }

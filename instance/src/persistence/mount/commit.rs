@@ -11,6 +11,7 @@ use super::{
     attributes::Note,
     folder::Mount,
     names::{KeyId, as_path, is_hashed},
+    room::Growth,
 };
 use crate::{
     disk::{Kind, Status, failed, show},
@@ -27,7 +28,7 @@ struct Staged<'a> {
     name: Cow<'a, [u8]>,
     content: Option<PathBuf>,
     /// In entries. A removal has 0 if there is no file.
-    growth: i64,
+    growth: Growth,
 }
 
 /// How far a change has got.
@@ -143,7 +144,11 @@ impl Mount {
         });
         for grows in [false, true] {
             for step in &mut *steps {
-                let Some(staged) = step.as_ref().ok().filter(|it| (it.growth > 0) == grows) else {
+                let Some(staged) = step
+                    .as_ref()
+                    .ok()
+                    .filter(|it| (it.growth.entries() > 0) == grows)
+                else {
                     continue;
                 };
                 if self.room.needs_sync_before(staged.growth) {
@@ -196,7 +201,7 @@ impl Mount {
             change,
             name,
             content,
-            growth: self.room.growth(old.map(|old| old.size), size),
+            growth: self.room.growth(change.key, old.map(|old| old.size), size),
         })
     }
 
@@ -274,7 +279,7 @@ impl Mount {
         }
         match &staged.content {
             Some(content) => self.paths.disk.rename(content, &path)?,
-            None if staged.growth < 0 => self.paths.disk.remove(&path)?,
+            None if staged.growth.entries() < 0 => self.paths.disk.remove(&path)?,
             None => {}
         }
         self.room.changed(staged.change.key, staged.growth);

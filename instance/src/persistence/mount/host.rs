@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use redistinto_proto::Error;
-use redistinto_store::{Geometry, Policy, Store};
+use redistinto_store::{Blueprint, Store};
 
 use crate::persistence::job::setup_error;
 
 pub trait Host {
     /// An empty store.
-    fn new_store(&mut self, geometry: Geometry, policy: Policy, seed: u64) -> Result<Store, Error> {
-        Store::new(geometry, policy, seed).map_err(setup_error)
+    fn new_store(&mut self, blueprint: Blueprint, seed: u64) -> Result<Store, Error> {
+        Store::build(blueprint, seed).map_err(setup_error)
     }
 
     /// Called between the files of a commit.

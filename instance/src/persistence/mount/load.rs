@@ -57,13 +57,22 @@ impl Mount {
     }
 
     fn try_load(&mut self, load: &Load, host: &mut impl Host) -> Result<Loaded, Stop> {
-        let mut store = host.new_store(load.geometry, load.policy, load.seed)?;
+        let mut store = host.new_store(load.blueprint, load.seed)?;
         self.remove_leftovers()?;
         let (kept, stamp) = match self.has_log {
             true => self.load_log(&mut store, load, host)?,
             false => self.load_files(&mut store, load, host)?,
         };
         self.count_set_aside();
+        if let Some(over) =
+            (load.blueprint.memory).and_then(|it| store.memory().checked_sub(it + 1))
+        {
+            warn!(
+                "the values take {} KiB more than --max-memory leaves for them, so a write must \
+                 first replace that much, or is refused",
+                (over + 1).div_ceil(1024)
+            );
+        }
         let is_exact = stamp.position.term != 0;
         let position = match kept {
             Kept::Files | Kept::Log { .. } if !is_exact => self.dumped_position()?,
@@ -188,20 +197,22 @@ impl Mount {
             return Ok(());
         }
         let geometry = store.geometry();
-        let more = unplaced
-            .values()
-            .map(|it| geometry.entries_for(it.value().bytes.len() as u32));
+        let more = (unplaced.iter()).map(|(key, it)| {
+            (load.blueprint).entries_for(key.len(), it.value().bytes.len() as u64)
+        });
         let taken = geometry.entries - store.usage().free_entries;
-        let entries = u64::from(taken) + more.map(u64::from).sum::<u64>();
+        let entries = u64::from(taken) + more.sum::<u64>();
         let needs = match unplaced
             .keys()
             .filter(|key| !geometry.admits_key(key))
             .max_by_key(|key| key.len())
         {
             Some(key) => format!("a --max-key-length that admits {}", quoted(key)),
+            None if entries <= geometry.entries.into() => "a higher --max-memory".into(),
             None => format!(
-                "--entries {entries} at this --entry-size, and there are {}",
-                geometry.entries
+                "--entries {entries} at this --entry-size, and there are {}{}",
+                geometry.entries,
+                (load.blueprint.memory).map_or("", |_| " (a higher --max-memory gives more)")
             ),
         };
         let count = unplaced.len();
@@ -283,7 +294,7 @@ impl Mount {
     fn convert_to_files(&mut self, store: &Store, version: u64) -> Result<(), Error> {
         self.set_all_aside("they lay in a mount point that had a log")?;
         self.begin_conversion(store, Persistence::Files)?;
-        self.room = Room::new(store.geometry(), 0);
+        self.room = Room::new(store.blueprint());
         let mut cursor = Cursor::default();
         let mut slots = std::iter::from_fn(|| store.next_value(&mut cursor)).peekable();
         while slots.peek().is_some() {

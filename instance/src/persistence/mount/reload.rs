@@ -197,7 +197,8 @@ impl<'a> Reload<'a> {
         }
         let Some(slot) = self.store.load(hashed, value) else {
             return Err(Skip::SetAside(
-                "it does not fit in the free entries (--entries, --entry-size)".into(),
+                "it does not fit in the free entries (--entries, --entry-size, --max-memory)"
+                    .into(),
             ));
         };
         if let Err(skip) = self.adopt(name, &key) {
@@ -274,9 +275,7 @@ impl<'a> Reload<'a> {
     }
 
     fn finish(mut self) -> Result<u64, Error> {
-        let geometry = self.store.geometry();
-        let taken = geometry.entries - self.store.usage().free_entries;
-        self.mount.room = Room::new(geometry, taken.into());
+        self.mount.room = Room::of(self.store);
         let Mount {
             paths, attributes, ..
         } = self.mount;

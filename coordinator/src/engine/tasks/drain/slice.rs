@@ -212,7 +212,9 @@ impl Parcel {
         number: u32,
     ) -> Result<Stage, Error> {
         router.review_placement();
-        let entries = router.config.entries_for(self.value.data.len() as u64);
+        let entries = router
+            .config
+            .entries_for(&self.name, self.value.data.len() as u64);
         let has_room = |id: &MemberId| router.free_entries(*id) >= entries;
         let others = router.placement.live().filter(has_room);
         let others = others.filter(|id| *id != source && !self.refused.contains(id));

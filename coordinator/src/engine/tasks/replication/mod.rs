@@ -89,7 +89,9 @@ impl Replication {
             (Kind::Stopping(_), ..) => router.membership.set_stopping(from),
             (Kind::Loaded(loaded), Some(replica), phase) if replica.stage == Stage::Loading => {
                 (replica.stage, replica.loaded) = (Stage::Waiting, loaded);
-                router.membership.set_figures(from, loaded.usage);
+                router
+                    .membership
+                    .set_figures(from, loaded.usage, loaded.memory);
                 let instance = router.membership[id].instance(&replica.name);
                 replica.loaded.is_live &= instance.is_some_and(|it| it.has_its_mount());
                 let (name, is_vacant) =
@@ -104,7 +106,7 @@ impl Replication {
             (Kind::Answers(answers), Some(_), _) => shard.take_answers(router, from, answers)?,
             (Kind::RoleTaken(_), None, Phase::TakingOver) => shard.phase = Phase::Serving,
             (Kind::RoleTaken(_), None, Phase::HandingOver { .. }) => {
-                router.membership.set_figures(from, None);
+                router.membership.set_figures(from, None, None);
                 shard.lose_primary(router, Some(from));
             }
             (_, None, Phase::TakingOver) => {}

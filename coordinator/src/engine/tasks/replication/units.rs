@@ -76,9 +76,9 @@ impl Shard {
             return Some(Event::Synced(sync.number, sync.answer));
         }
         let &(needed, _) = self.held.front()?;
+        let congested = router.config.memory_bound().buffer(CONGESTED_BYTES, 32);
         let holds_up = |it: &Replica| {
-            it.has < needed && counts(it, router)
-                || it.is_fed() && it.relay.lag().bytes > CONGESTED_BYTES
+            it.has < needed && counts(it, router) || it.is_fed() && it.relay.lag().bytes > congested
         };
         if self.replicas.values().any(holds_up) {
             return None;
@@ -93,7 +93,9 @@ impl Shard {
         from: Attachment,
         answers: Answers,
     ) -> Result<(), Error> {
-        router.membership.set_figures(from, answers.usage);
+        router
+            .membership
+            .set_figures(from, answers.usage, answers.memory);
         for record in Records::new(&answers.records) {
             let relay = &mut self.replicas.get_mut(&from).ok_or_else(unasked)?.relay;
             let (asked, answer) = match record? {
