@@ -8,8 +8,9 @@ use clap::{
 };
 
 /// Other spellings, the course's among them, and the name that each stands for.
-const ALIASES: [(&str, &str); 24] = [
+const ALIASES: [(&str, &str); 25] = [
     ("circ", "circular"),
+    ("s3-fifo", "s3fifo"),
     ("least-recently-used", "lru"),
     ("biggest-space-used", "bsu"),
     ("equitative-load", "el"),

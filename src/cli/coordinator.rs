@@ -4,16 +4,19 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use clap::Args;
 use redistinto_coordinator::{
-    Access, Config, Distribution, EtcdCredentials, Limits, OnDeadlock, Policy, Settings,
+    Access, Config, Distribution, EtcdCredentials, Limits, OnDeadlock, Policy, Preset, Settings,
 };
 use strum::VariantNames;
 
-use super::{choices::one_of, secrets, units};
+use super::{choices::one_of, presets, secrets, units};
 use crate::{failure::Failure, view::words::exact_size};
 
 #[derive(Args)]
 #[command(next_help_heading = "Coordinator")]
 pub struct CoordinatorOptions {
+    /// A set of defaults: for the course's rules, for a cache, or for data that must not be lost
+    #[arg(long, value_name = "NAME", value_parser = presets::parser())]
+    preset: Option<Preset>,
     /// Where gRPC listens, for clients, operators and instances
     #[arg(long, value_name = "ADDR", value_parser = |text: &str| units::address(text, 7380))]
     #[arg(default_value_t = Config::default().listen)]
@@ -27,17 +30,18 @@ pub struct CoordinatorOptions {
     /// The coordinator's folder, created if missing
     #[arg(long, value_name = "DIR", default_value_os_t = Config::default().data_dir)]
     data_dir: PathBuf,
-    /// Entries in each instance
-    #[arg(long, value_name = "N", default_value_t = Config::default().entries)]
-    #[arg(value_parser = units::entries)]
-    entries: u64,
-    /// Bytes in an entry
+    /// Entries in each instance [default: 1048576, or as many as --max-memory has]
+    #[arg(long, value_name = "N", value_parser = units::entries)]
+    entries: Option<u64>,
+    /// Bytes in an entry [default: 128, or 8 under the presets cache and store]
     #[arg(long, value_name = "BYTES", value_parser = units::size)]
-    #[arg(default_value_t = Config::default().entry_size)]
-    entry_size: u64,
+    entry_size: Option<u64>,
     /// Set --entries by each instance's size, such as 2GiB
     #[arg(long, value_name = "SIZE", value_parser = units::size, conflicts_with = "entries")]
     capacity: Option<u64>,
+    /// All that each instance may hold, such as 2GiB: entries, keys, index and deadlines
+    #[arg(long, value_name = "SIZE", value_parser = max_memory, default_value = "off")]
+    max_memory: u64,
     /// How a new key gets its instance: in rotation, by free space or by first letter
     #[arg(long, value_name = "ALGORITHM", default_value_t = Config::default().distribution)]
     #[arg(value_parser = one_of::<Distribution>(Distribution::VARIANTS))]
@@ -130,7 +134,7 @@ struct ScriptOptions {
 #[derive(Args)]
 #[command(next_help_heading = "Limits")]
 struct LimitOptions {
-    /// Characters in a key, up to 250
+    /// Characters in a key, up to 1024
     #[arg(long, value_name = "N", default_value_t = Config::default().max_key_length)]
     #[arg(value_parser = units::count::<usize>)]
     max_key_length: usize,
@@ -202,13 +206,15 @@ impl CoordinatorOptions {
     /// The checked settings, with the tokens read.
     pub fn settings(&self) -> Result<Settings, Failure> {
         let (scripts, election) = (&self.scripts, &self.election);
+        let max_memory = Some(self.max_memory).filter(|&size| size > 0);
+        let (entries, entry_size) = self.dimensions(max_memory)?;
         let config = Config {
             listen: self.listen,
             resp_listen: self.resp_listen.and_then(|port| port.0),
             http_listen: self.http_listen.and_then(|port| port.0),
             data_dir: self.data_dir.clone(),
-            entries: self.entries()?,
-            entry_size: self.entry_size,
+            entries,
+            entry_size,
             distribution: self.distribution,
             scheduler: scripts.scheduler,
             alpha: scripts.alpha,
@@ -232,6 +238,7 @@ impl CoordinatorOptions {
             access: self.access.access()?,
         };
         let mut settings = Settings::from(config);
+        (settings.preset, settings.max_memory) = (self.preset, max_memory);
         settings.min_copies = self.min_copies;
         settings.client_timeout = Some(self.client_timeout).filter(|timeout| !timeout.is_zero());
         settings.etcd_credentials = election.credentials()?;
@@ -239,18 +246,33 @@ impl CoordinatorOptions {
         Ok(settings)
     }
 
-    fn entries(&self) -> Result<u64, Failure> {
-        match self
-            .capacity
-            .and_then(|size| size.checked_div(self.entry_size))
-        {
-            None => Ok(self.entries),
-            Some(0) => Err(Failure::usage(format!(
-                "--capacity is less than one entry of {} bytes; raise it, or lower --entry-size",
-                self.entry_size
+    /// How many entries there are, and their size.
+    fn dimensions(&self, max_memory: Option<u64>) -> Result<(u64, u64), Failure> {
+        let (capacity, usual) = (self.capacity.or(max_memory), Config::default());
+        let small = (self.preset).and_then(|it| presets::entry_size(it, capacity.unwrap_or(0)));
+        let entry_size = self.entry_size.or(small).unwrap_or(usual.entry_size);
+        let capacity = capacity.or(small.map(|_| presets::CAPACITY));
+        let option = self.capacity.map_or("--max-memory", |_| "--capacity");
+        match (self.entries).ok_or(capacity.and_then(|size| size.checked_div(entry_size))) {
+            Err(Some(0)) => Err(Failure::usage(format!(
+                "{option} is less than one entry of {entry_size} bytes; raise it, or lower \
+                 --entry-size"
             ))),
-            Some(entries) => Ok(entries),
+            Err(Some(entries)) if entries > presets::MOST_ENTRIES => Err(Failure::usage(format!(
+                "{option} makes {entries} entries of {entry_size} bytes, but --entries must be {} \
+                 at most; raise --entry-size",
+                presets::MOST_ENTRIES
+            ))),
+            Ok(entries) | Err(Some(entries)) => Ok((entries, entry_size)),
+            Err(None) => Ok((usual.entries, entry_size)),
         }
+    }
+}
+
+fn max_memory(text: &str) -> Result<u64, String> {
+    match units::size_or_off(text)? {
+        1..1_000_000 => Err("that is under a megabyte; write a size such as 512MiB, or off".into()),
+        size => Ok(size),
     }
 }
 

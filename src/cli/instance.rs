@@ -3,11 +3,12 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, builder::TypedValueParser};
+use redistinto_coordinator::Preset;
 use redistinto_instance::{
-    Config, DumpMode, Persistence, Replace, Replacement, Settings, SyncPolicy,
+    Algorithm, Config, DumpMode, Persistence, Replace, Replacement, Settings, SyncPolicy,
 };
 
-use super::{choices::one_of, client::Dial, units};
+use super::{choices::one_of, client::Dial, presets, units};
 use crate::failure::Failure;
 
 #[derive(Args)]
@@ -21,9 +22,12 @@ pub struct InstanceOptions {
     /// Join this instance's shard as a replica; after the first join, roles change by themselves
     #[arg(long, value_name = "NAME")]
     replica_of: Option<String>,
+    /// A set of defaults; give the coordinator the same
+    #[arg(long, value_name = "NAME", value_parser = presets::parser())]
+    preset: Option<Preset>,
     /// Which value makes room in a full store
     #[arg(long, value_name = "POLICY", default_value = "circular", value_parser = replacement())]
-    replacement: Replacement,
+    replacement: Algorithm,
     #[command(flatten)]
     store: StoreOptions,
     #[command(flatten)]
@@ -68,8 +72,8 @@ pub struct StoreOptions {
     shared_memory_group: Option<String>,
 }
 
-pub fn replacement() -> impl TypedValueParser<Value = Replacement> {
-    one_of(&["circular", "lru", "bsu", "ttl"])
+pub fn replacement() -> impl TypedValueParser<Value = Algorithm> {
+    one_of(&["circular", "lru", "bsu", "ttl", "s3fifo"])
 }
 
 fn sync_policy(text: &str) -> Result<SyncPolicy, String> {
@@ -88,7 +92,7 @@ impl InstanceOptions {
             name: self.name,
             mount: self.mount,
             coordinator: self.dial.target()?,
-            replacement: self.replacement,
+            replacement: Replacement::default(),
             replace: store.replace,
             headroom: store.headroom,
             dump_interval: Some(store.dump_interval).filter(|interval| !interval.is_zero()),
@@ -98,7 +102,7 @@ impl InstanceOptions {
         });
         (settings.persistence, settings.sync) = (store.persistence, store.sync);
         (settings.allow_shrink, settings.allow_damage) = (store.allow_shrink, store.allow_damage);
-        settings.replica_of = self.replica_of;
+        (settings.algorithm, settings.replica_of) = (Some(self.replacement), self.replica_of);
         Ok(settings)
     }
 }

@@ -1,7 +1,8 @@
-//! Takes each option from its flag, else its `REDISTINTO_*` variable, else the `--config` file.
+//! Takes each option from its flag, else its `REDISTINTO_*` variable, else the `--config` file,
+//! else the `--preset`.
 //!
 //! A first parse finds the command and the flags that were typed. What the other layers add is
-//! then written as flags too and parsed again, so that one set of rules checks all three.
+//! then written as flags too and parsed again, so that one set of rules checks them all.
 
 use std::{any::TypeId, collections::BTreeSet, env, ffi::OsString, path::PathBuf};
 
@@ -10,9 +11,10 @@ use clap::{
     builder::{PathBufValueParser, TypedValueParser},
     parser::ValueSource,
 };
+use redistinto_coordinator::Preset;
 
 use super::{
-    Cli,
+    Cli, presets,
     settings_file::{self, Settings},
     units,
 };
@@ -33,6 +35,7 @@ enum Layer {
     Flag,
     Variable,
     File,
+    Preset,
 }
 
 /// What lies beneath the flags.
@@ -41,6 +44,7 @@ struct Layers<'a> {
     typed: &'a ArgMatches,
     path: PathBuf,
     file: Settings,
+    preset: &'static [(&'static str, &'static str)],
 }
 
 pub fn parse(arguments: &[OsString]) -> Result<Parsed, Failure> {
@@ -55,17 +59,16 @@ pub fn parse(arguments: &[OsString]) -> Result<Parsed, Failure> {
         Err(error) => return Err(error.into()),
     };
     let (command, typed) = innermost(&lenient, &typed);
-    let layers = Layers::load(command, typed)?;
-    let mut added = Vec::new();
-    for option in command.get_arguments() {
-        let flags = layers.flags(option)?;
-        if !flags.is_empty() {
-            let alone = lenient
-                .clone()
-                .try_get_matches_from(with(arguments, &flags));
-            alone.map_err(|error| layers.blame(option, error.into()))?;
-        }
-        added.extend(flags);
+    let mut layers = Layers::load(command, typed)?;
+    let mut added = layers.all_flags(&lenient, arguments)?;
+    // The preset can itself come from any of the layers above it.
+    let given = (lenient.clone()).try_get_matches_from(with(arguments, &added))?;
+    let given = innermost(&lenient, &given).1;
+    if let Ok(Some(preset)) = given.try_get_one::<Preset>("preset")
+        && !matches!(given.try_get_one("resolved"), Ok(Some(true)))
+    {
+        layers.preset = presets::options(*preset);
+        added = layers.all_flags(&lenient, arguments)?;
     }
     let matches = definitions().try_get_matches_from(with(arguments, &added))?;
     let own = innermost(&lenient, &matches).1.clone();
@@ -96,7 +99,27 @@ impl<'a> Layers<'a> {
             typed,
             file: file.transpose()?.unwrap_or_default(),
             path: path.unwrap_or_default(),
+            preset: &[],
         })
+    }
+
+    /// The flags that stand for all that lies beneath the `arguments`, each checked by itself.
+    fn all_flags(&self, root: &Command, arguments: &[OsString]) -> Result<Vec<OsString>, Failure> {
+        let mut added = Vec::new();
+        for option in self.command.get_arguments() {
+            let flags = self.flags(option)?;
+            if !flags.is_empty() && self.layer(option) != Some(Layer::Preset) {
+                let alone = root.clone().try_get_matches_from(with(arguments, &flags));
+                alone.map_err(|error| self.blame(option, error.into()))?;
+            }
+            added.extend(flags);
+        }
+        Ok(added)
+    }
+
+    fn preset_value(&self, name: &str) -> Option<OsString> {
+        let found = self.preset.iter().find(|(option, _)| *option == name);
+        found.map(|(_, value)| value.into())
     }
 
     /// The highest layer that has the option.
@@ -108,8 +131,10 @@ impl<'a> Layers<'a> {
             Some(Layer::Flag)
         } else if variable(name).is_some() {
             Some(Layer::Variable)
+        } else if self.file.contains_key(name) && !given_inline() {
+            Some(Layer::File)
         } else {
-            (self.file.contains_key(name) && !given_inline()).then_some(Layer::File)
+            self.preset_value(name).map(|_| Layer::Preset)
         }
     }
 
@@ -121,13 +146,14 @@ impl<'a> Layers<'a> {
             .any(|rival| self.layer(rival).is_some_and(|rival| rival < layer))
     }
 
-    /// The flags that stand for what a variable or the file says about an option.
+    /// The flags that stand for what a lower layer says about an option.
     fn flags(&self, option: &Arg) -> Result<Vec<OsString>, Failure> {
         let layer = self
             .layer(option)
             .filter(|&layer| !self.outranked(option, layer));
         let (name, values) = match (name(option), layer) {
             (Some(name), Some(Layer::Variable)) => (name, Vec::from_iter(variable(name))),
+            (Some(name), Some(Layer::Preset)) => (name, Vec::from_iter(self.preset_value(name))),
             (Some(name), Some(Layer::File)) => {
                 let values = &self.file[name].values;
                 match option.get_action() {

@@ -5,6 +5,7 @@ mod client;
 mod coordinator;
 mod instance;
 mod layers;
+mod presets;
 mod secrets;
 mod settings_file;
 mod transfer;
@@ -18,13 +19,14 @@ pub use client::{AdminCommand, Cluster, Del, Get, Run, Scan, Set, Trust};
 pub use coordinator::CoordinatorOptions;
 pub use instance::{InstanceOptions, StoreOptions};
 pub use layers::{Parsed, VARIABLE_PREFIX, parse, wants_json};
+pub use presets::describe as describe_preset;
 use redistinto_coordinator::Settings;
-use redistinto_instance::Replacement;
+use redistinto_instance::Algorithm;
 pub use secrets::can_be_read_again;
 use tracing::level_filters::LevelFilter;
 pub use transfer::{Backup, Import, Restore, Source};
 pub use units::is_on;
-pub use warnings::{ambiguities, unused_token};
+pub use warnings::{ambiguities, doubts};
 
 /// A sharded key-value store with key locks, ESI scripts and the Redis protocol
 #[derive(Parser)]
@@ -42,7 +44,7 @@ Examples:
   redistinto admin map                See where each value lies
 
 Any --some-option can also come from the variable REDISTINTO_SOME_OPTION, or else from the key
-some-option in the --config file.
+some-option in the --config file, or else from a server's --preset.
 
 Exit codes: 0 done; 1 a script aborted, a key is missing or the cluster refused; 2 bad usage or a
 bad script; 3 the cluster cannot be reached.")]
@@ -66,7 +68,7 @@ RESP listens on 127.0.0.1:7379 and HTTP on 127.0.0.1:7381, unless told otherwise
 Examples:
   redistinto up
   redistinto up --data-dir tiny --instances 1 --entries 8 --entry-size 10 --run menu.esi
-  redistinto up --capacity 2GiB --replacement lru --replace any")]
+  redistinto up --preset cache --max-memory 2GiB")]
     Up(Box<Up>),
     /// Run ESI scripts side by side
     #[command(after_help = "\
@@ -170,6 +172,9 @@ pub struct Server<T: Args> {
     /// Stop when standard input closes, which is how `up` stops its children
     #[arg(long, hide = true)]
     pub supervised: bool,
+    /// Take nothing from the preset, since `up` has done that
+    #[arg(long, hide = true)]
+    resolved: bool,
 }
 
 #[derive(Args)]
@@ -196,7 +201,7 @@ pub struct Up {
         default_value = "circular"
     )]
     #[arg(value_parser = instance::replacement())]
-    pub replacement: Vec<Replacement>,
+    pub replacement: Vec<Algorithm>,
     #[command(flatten)]
     pub store: StoreOptions,
     #[command(flatten)]

@@ -11,6 +11,7 @@ use redistinto_coordinator::Settings;
 use strsim::damerau_levenshtein;
 
 use super::layers::{VARIABLE_PREFIX, option_names, variable_name};
+use crate::view::words::exact_size;
 
 /// A warning for each such option of a command.
 pub fn ambiguities(matches: &ArgMatches) -> Vec<String> {
@@ -83,8 +84,26 @@ fn literal(path: &Path) -> Option<String> {
     }
 }
 
+/// The warnings about a coordinator's settings as a whole.
+pub fn doubts(settings: &Settings) -> impl Iterator<Item = String> {
+    unused_token(settings)
+        .into_iter()
+        .chain(unused_entries(settings))
+}
+
+fn unused_entries(settings: &Settings) -> Option<String> {
+    let capacity = settings.entries * settings.entry_size;
+    let bound = settings.max_memory.filter(|bound| *bound < capacity)?;
+    Some(format!(
+        "the entries take {}, but --max-memory is {}, so some stay unused; raise --max-memory, or \
+         set only that",
+        exact_size(capacity),
+        exact_size(bound)
+    ))
+}
+
 /// The warning for a coordinator that has no tokens, though a variable seems meant to give it one.
-pub fn unused_token(settings: &Settings) -> Option<String> {
+fn unused_token(settings: &Settings) -> Option<String> {
     let is_secret = |name: &str| {
         let rest = name.strip_prefix(VARIABLE_PREFIX).unwrap_or_default();
         let is_a_peers = rest.starts_with("ETCD") || rest.starts_with("REDIS_");

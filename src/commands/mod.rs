@@ -32,8 +32,8 @@ pub fn execute(command: Command, matches: &ArgMatches, output: Output) -> Result
         warnings.drain(..).for_each(output::warn);
     }
     match command {
-        Command::Coordinator(server) => servers::coordinator(*server, warnings, output),
-        Command::Instance(server) => servers::instance(*server, warnings),
+        Command::Coordinator(server) => servers::coordinator(*server, matches, warnings, output),
+        Command::Instance(server) => servers::instance(*server, matches, warnings),
         Command::Up(arguments) => as_client(up::up(*arguments, matches, warnings, output)),
         Command::Run(Client { arguments, cluster }) => {
             as_client(run::run(arguments, cluster, output))

@@ -8,7 +8,7 @@ use redistinto_coordinator::Settings;
 
 use super::{
     children::{Child, flag, inherited},
-    servers::Listening,
+    servers::{Listening, describe_sizes},
 };
 use crate::{
     cli::{self, CoordinatorOptions, Logging, StoreOptions, Up, is_on},
@@ -69,6 +69,7 @@ impl Plan<'_> {
         let mut own = vec![
             flag("resp-listen", RESP_ADDRESS),
             flag("http-listen", HTTP_ADDRESS),
+            "--resolved".into(),
         ];
         own.extend(inherited::<CoordinatorOptions>(self.matches));
         own.retain(|flag| !names_a_secret_file(flag));
@@ -156,6 +157,7 @@ impl Plan<'_> {
             config.data_dir.display(),
             listening.describe(),
         );
+        text += &describe_sizes(config, self.matches);
         if self.up.replicas > 0 {
             text += &format!(
                 "Each instance has {}.\n",

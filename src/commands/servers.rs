@@ -2,10 +2,11 @@
 
 use std::{net::SocketAddr, thread};
 
+use clap::ArgMatches;
 use redistinto_coordinator::Settings;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
-use tracing::{Instrument, warn};
+use tracing::{Instrument, info, warn};
 
 use super::{
     process,
@@ -16,6 +17,7 @@ use crate::{
     failure::Failure,
     outlet,
     output::Output,
+    view::words::{count, exact_size},
 };
 
 /// Where a coordinator listens, with the real port wherever 0 was asked for.
@@ -57,15 +59,26 @@ impl Listening {
     }
 }
 
+/// The lines for a preset and a bound on memory, if there are such.
+pub fn describe_sizes(settings: &Settings, matches: &ArgMatches) -> String {
+    let memory = (settings.max_memory).map(|bound| {
+        let (bound, entry) = (exact_size(bound), count(settings.entry_size, "byte"));
+        format!("Each instance holds up to {bound}, in entries of {entry}.")
+    });
+    let lines = memory.into_iter().chain(cli::describe_preset(matches));
+    lines.map(|line| line + "\n").collect()
+}
+
 pub fn coordinator(
     server: Server<CoordinatorOptions>,
+    matches: &ArgMatches,
     mut warnings: Vec<String>,
     output: Output,
 ) -> Result<(), Failure> {
     let options = server.options;
     let mut settings = options.settings()?;
     settings.dropped_log_lines = outlet::DROPPED.clone();
-    warnings.extend(cli::unused_token(&settings));
+    warnings.extend(cli::doubts(&settings));
     // Instances and clients often share the machine, and a thread without a core only costs.
     let half = || thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
     let threads = options.threads.map_or_else(half, usize::from);
@@ -82,19 +95,23 @@ pub fn coordinator(
             reloader.reopen_log();
             Ok(reloader.reload(&options.settings()?)?)
         });
-        output.show(
-            &Listening::new(&coordinator, &settings),
-            Listening::describe,
-        )?;
+        output.show(&Listening::new(&coordinator, &settings), |listening| {
+            listening.describe() + &describe_sizes(&settings, matches)
+        })?;
         Ok(coordinator.serve(shutdown).await?)
     })
 }
 
-pub fn instance(server: Server<InstanceOptions>, warnings: Vec<String>) -> Result<(), Failure> {
+pub fn instance(
+    server: Server<InstanceOptions>,
+    matches: &ArgMatches,
+    warnings: Vec<String>,
+) -> Result<(), Failure> {
     let (dial, config) = (server.options.dial.clone(), server.options.settings()?);
     process::as_server(1, &server.logging, async {
         let (hangups, shutdown) = (Hangups::listen()?, signals::shutdown(server.supervised)?);
         log(&warnings, server.supervised);
+        cli::describe_preset(matches).inspect(|line| info!("{line}"));
         let (reloaded, target) = watch::channel(config.coordinator.clone());
         hangups.reload_with(move || dial.target().map(|target| _ = reloaded.send(target)));
         // Under `up`, all instances share one standard error.

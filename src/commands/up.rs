@@ -82,7 +82,7 @@ pub async fn up(
             "--min-copies {copies} needs --replicas {replicas} or more"
         )));
     }
-    (warnings.into_iter().chain(cli::unused_token(&config))).for_each(output::warn);
+    (warnings.into_iter().chain(cli::doubts(&config))).for_each(output::warn);
     let scripts = run::load(&up.run)?;
     // A certificate that signs itself needs no other authority.
     up.trust.tls_ca = up.trust.tls_ca.or(config.access.tls_cert.clone());

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use indicatif::HumanBytes;
 use redistinto_proto::v1;
 
-use super::words::{count, name, number, table};
+use super::words::{count, exact_size, name, number, table};
 
 pub const NONE: &str = "No instance has joined. Start one with `redistinto instance`.";
 const NONE_UP: &str = "No instance is up.";
@@ -30,6 +31,11 @@ pub fn list(list: &v1::MemberList) -> String {
             number(usage.replacements),
             number(usage.compactions),
             number(member.set_aside),
+            name(member.replace.as_deref().unwrap_or("-")).into(),
+            match member.max_memory.map(exact_size) {
+                Some(bound) => format!("{} of {bound}", HumanBytes(member.memory)),
+                None => HumanBytes(member.memory).to_string(),
+            },
         ]
     };
     let header = [
@@ -42,6 +48,8 @@ pub fn list(list: &v1::MemberList) -> String {
         "REPLACED",
         "COMPACTIONS",
         "SET ASIDE",
+        "REPLACE",
+        "MEMORY",
     ];
     let failures = list.instances.iter().filter_map(|member| {
         let (instance, failure) = (member.instance.as_ref()?, member.failure.as_ref()?);

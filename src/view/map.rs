@@ -168,6 +168,16 @@ fn strip(map: &v1::InstanceMap, instance: &v1::Instance) -> String {
     )
 }
 
+/// One long key would widen every row. Its end stays, where keys with a common prefix differ.
+fn abridged(key: &str) -> String {
+    const KEPT: usize = 48;
+    let starts = || key.char_indices().map(|(at, _)| at);
+    match starts().nth(KEPT).zip(starts().nth_back(KEPT - 1)) {
+        Some((head, tail)) if head < tail => format!("{}…{}", &key[..head], &key[tail..]),
+        _ => key.into(),
+    }
+}
+
 fn values(map: &v1::InstanceMap, instance: &v1::Instance) -> String {
     let row = |value: &v1::PlacedValue| {
         let entries = match value.entries {
@@ -180,10 +190,9 @@ fn values(map: &v1::InstanceMap, instance: &v1::Instance) -> String {
             shown.insert(shown.len() - 1, '…');
         }
         let notes = properties(value.pinned, value.deadline_ms);
-        let key = key::printable(&value.key).into();
         [
             entries,
-            key,
+            abridged(&key::printable(&value.key)),
             number(value.size),
             number(unused),
             format!("{shown} {notes}"),
