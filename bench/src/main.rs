@@ -20,7 +20,8 @@ use clap::{Parser, ValueEnum};
 
 use crate::{failure::Result, servers::Lab};
 
-/// Needs redis-server, redis-sentinel, redis-cli, redis-benchmark, nutcracker, memcached and taskset.
+/// Needs redis-server, redis-sentinel, redis-cli, redis-benchmark, nutcracker, memcached and taskset,
+/// and uses valkey-server if that is there.
 #[derive(Parser)]
 struct Arguments {
     /// What to measure. All, if none is named.

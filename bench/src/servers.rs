@@ -21,6 +21,7 @@ pub const BOTH_CORES: &str = "0,1";
 pub struct Lab {
     pub binary: PathBuf,
     pub rounds: usize,
+    has_valkey: bool,
 }
 
 /// The processes of one contender. They are killed when it is dropped.
@@ -39,7 +40,12 @@ impl Lab {
     pub fn new(binary: PathBuf, rounds: usize) -> Result<Self> {
         let pid = std::process::id().to_string();
         output(Command::new("taskset").args(["--all-tasks", "-cp", CLIENT_CORE, &pid]))?;
-        Ok(Self { binary, rounds })
+        let has_valkey = output(Command::new("valkey-server").arg("--version")).is_ok();
+        Ok(Self {
+            binary,
+            rounds,
+            has_valkey,
+        })
     }
 
     /// A coordinator and three instances that dump only when asked.
@@ -88,6 +94,24 @@ impl Lab {
     pub fn redis(&self, options: &str) -> Result<Server> {
         let mut server = Server::new()?;
         server.start_redis(server.port, options)?;
+        Ok(server)
+    }
+
+    /// What [`Self::valkey`] starts. It says so if that is not Valkey.
+    pub fn valkey_name(&self) -> &'static str {
+        if !self.has_valkey {
+            println!("\nvalkey-server is missing from the PATH, so Redis stands in for it.");
+        }
+        if self.has_valkey { "Valkey" } else { "Redis" }
+    }
+
+    /// One Valkey that does not save, or a Redis if there is no Valkey.
+    pub fn valkey(&self, options: &str) -> Result<Server> {
+        if !self.has_valkey {
+            return self.redis(options);
+        }
+        let mut server = Server::new()?;
+        server.start_like_redis("valkey-server", server.port, options)?;
         Ok(server)
     }
 
@@ -228,16 +252,20 @@ impl Server {
     }
 
     fn start_redis(&mut self, port: u16, options: &str) -> Result {
+        self.start_like_redis("redis-server", port, options)
+    }
+
+    fn start_like_redis(&mut self, program: &str, port: u16, options: &str) -> Result {
         fs::write(
             self.folder.path().join("redis.conf"),
             "bind 127.0.0.1\nsave \"\"\n",
         )?;
         self.start(
             SERVER_CORE,
-            "redis-server",
+            program,
             &format!("redis.conf --port {port} {options}"),
         )?;
-        listening("redis-server", port)
+        listening(program, port)
     }
 
     /// The sum of its processes' resident bytes. Pages that they share count once for each.

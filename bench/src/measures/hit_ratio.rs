@@ -1,7 +1,8 @@
 //! An application's cache traffic: it reads a key, and writes it on a miss.
 //!
-//! Keys are drawn by Zipf's law. Each has its own size, and half have a TTL. The replay keeps one
-//! pace, so that as many values expire under every contender.
+//! Keys are drawn by Zipf's law, between scans of keys that never return. Each has its own size,
+//! and half have a TTL. The replay keeps one pace, so that as many values expire under every
+//! contender.
 
 use std::{
     thread::sleep,
@@ -19,9 +20,12 @@ use crate::{
 };
 
 const KEYS: u64 = 2_000_000;
-const REQUESTS: usize = 1_200_000;
+const REQUESTS: usize = 3_000_000;
+/// Of each period of requests, the last so many are a scan.
+const PERIOD: usize = 250_000;
+const SCAN: usize = 50_000;
 const BATCH: usize = 400;
-const BATCH_TIME: Duration = Duration::from_millis(4);
+const BATCH_TIME: Duration = Duration::from_millis(2);
 
 /// From 32 to 2,048 bytes, evenly on a logarithmic scale, and a TTL of 1 to 30 seconds or none.
 fn properties(number: u64) -> (usize, Option<u64>) {
@@ -68,34 +72,32 @@ fn replay(server: &Server, trace: &[u64]) -> Result<(f64, f64)> {
 }
 
 pub fn run(lab: &Lab) -> Result {
-    let trace = zipf(KEYS, 0.9, REQUESTS);
+    let mut trace = zipf(KEYS, 0.9, REQUESTS);
+    for index in (0..REQUESTS).filter(|index| index % PERIOD >= PERIOD - SCAN) {
+        trace[index] = KEYS + index as u64;
+    }
+    let peer = lab.valkey_name();
     table(
-        "One replay each of a skewed workload with mixed sizes and TTLs",
+        "One replay each of skewed reads with scans, mixed sizes and TTLs",
         "|Hits|Resident MiB",
     );
-    let mut lru_memory = 0.0;
-    for policy in ["lru", "circular", "bsu", "ttl"] {
-        let cluster = lab.cluster(
-            "--entry-size 32 --capacity 20MiB",
-            &format!("--replace any --replacement {policy}"),
-        )?;
-        let (hits, memory) = replay(&cluster, &trace)?;
-        lru_memory = if policy == "lru" { memory } else { lru_memory };
-        row!(policy, format!("{hits:.1}%"), format!("{memory:.0}"));
-    }
-    // Redis's limit is on what it allocates, so a first replay finds what it needs beyond that.
-    let redis = |limit: f64| {
-        let options = format!(
-            "--maxmemory {} --maxmemory-policy allkeys-lru",
-            (limit * f64::from(1 << 20)) as u64
-        );
-        replay(&lab.redis(&options)?, &trace)
+    let show = |name: &str, (hits, memory): (f64, f64)| {
+        row!(name, format!("{hits:.1}%"), format!("{memory:.0}"));
+        memory
     };
-    let (hits, memory) = redis(2.0 * lru_memory - redis(lru_memory)?.1)?;
-    row!(
-        "Redis, allkeys-lru",
-        format!("{hits:.1}%"),
-        format!("{memory:.0}")
-    );
-    Ok(())
+    let ours = |policy| -> Result<f64> {
+        let instance = format!("--preset cache --persistence none --replacement {policy}");
+        let cluster = lab.cluster("--preset cache --max-memory 64MiB", &instance)?;
+        Ok(show(policy, replay(&cluster, &trace)?))
+    };
+    let memory = ours("s3fifo")?;
+    // Its limit is on what it allocates, so a first replay finds what it needs beyond that.
+    let theirs = |limit: f64| {
+        let limit = (limit * f64::from(1 << 20)) as u64;
+        let options = format!("--maxmemory {limit} --maxmemory-policy allkeys-lru");
+        replay(&lab.valkey(&options)?, &trace)
+    };
+    let matched = theirs(2.0 * memory - theirs(memory)?.1)?;
+    show(&format!("{peer}, allkeys-lru"), matched);
+    (["lru", "circular", "bsu", "ttl"].into_iter()).try_for_each(|policy| ours(policy).map(drop))
 }

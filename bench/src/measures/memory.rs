@@ -1,85 +1,136 @@
-//! Resident memory with a million keys of 20 bytes and values of 100.
+//! Resident memory with a million keys, small or of mixed sizes.
 
 use std::{
     io::{BufRead, BufReader, BufWriter, Write},
     net::TcpStream,
+    ops::RangeInclusive,
+    thread::sleep,
+    time::Duration,
 };
+
+use fastrand::Rng;
 
 use crate::{
     failure::Result,
-    load::{Connection, VALUE, pipelined},
+    load::{Connection, pipelined},
     report::{Samples, table},
     row,
     servers::{Lab, Server},
 };
 
 const KEYS: u64 = 1_000_000;
+/// Long enough for a server to finish growing its tables, and to free what it no longer needs.
+const REST: Duration = Duration::from_millis(1500);
 
-fn key(number: u64) -> String {
-    format!("key:{number:016}")
+struct Load {
+    title: &'static str,
+    key_length: usize,
+    sizes: RangeInclusive<usize>,
+    ttl: Option<&'static str>,
 }
 
-fn over_resp(server: Server) -> Result<[f64; 2]> {
-    pipelined(server.port, KEYS, |client, number| {
-        client.queue(&[b"SET", key(number).as_bytes(), &VALUE])
-    })?;
-    if Connection::open(server.port)?.ask("DBSIZE")?.trim() != format!(":{KEYS}") {
-        return Err("a server did not keep all keys".into());
-    }
-    Ok([server.resident()?, server.proportional()?])
-}
+const LOADS: [Load; 2] = [
+    Load {
+        title: "keys of 20 bytes and values of 100",
+        key_length: 20,
+        sizes: 100..=100,
+        ttl: None,
+    },
+    Load {
+        title: "keys of 60 bytes and values of 20 to 400, with a TTL",
+        key_length: 60,
+        sizes: 20..=400,
+        ttl: Some("3600"),
+    },
+];
 
-fn over_text(server: Server) -> Result<[f64; 2]> {
-    let stream = TcpStream::connect(("127.0.0.1", server.port))?;
-    let (mut requests, value) = (BufWriter::new(&stream), str::from_utf8(&VALUE)?);
-    for number in 0..KEYS {
-        write!(
-            requests,
-            "set {} 0 0 {} noreply\r\n{value}\r\n",
-            key(number),
-            value.len()
-        )?;
+impl Load {
+    fn item(&self, number: u64) -> (String, &'static [u8]) {
+        let (digits, size) = (
+            self.key_length - 4,
+            Rng::with_seed(number).usize(self.sizes.clone()),
+        );
+        (format!("key:{number:0digits$}"), &[b'x'; 400][..size])
     }
-    requests.write_all(b"stats\r\nquit\r\n")?;
-    requests.flush()?;
-    let mut lines = BufReader::new(&stream)
-        .lines()
-        .map_while(std::io::Result::ok);
-    if !lines.any(|line| line == format!("STAT curr_items {KEYS}")) {
-        return Err("memcached did not keep all keys".into());
+
+    fn over_resp(&self, port: u16) -> Result<bool> {
+        pipelined(port, KEYS, |client, number| {
+            let (key, value) = self.item(number);
+            let words = [
+                b"SET",
+                key.as_bytes(),
+                value,
+                b"EX",
+                self.ttl.unwrap_or("").as_bytes(),
+            ];
+            client.queue(&words[..self.ttl.map_or(3, |_| 5)])
+        })?;
+        Ok(Connection::open(port)?.ask("DBSIZE")?.trim() == format!(":{KEYS}"))
     }
-    Ok([server.resident()?, server.proportional()?])
+
+    fn over_text(&self, port: u16) -> Result<bool> {
+        let stream = TcpStream::connect(("127.0.0.1", port))?;
+        let (mut requests, ttl) = (BufWriter::new(&stream), self.ttl.unwrap_or("0"));
+        for (key, value) in (0..KEYS).map(|number| self.item(number)) {
+            let (size, value) = (value.len(), str::from_utf8(value)?);
+            write!(requests, "set {key} 0 {ttl} {size} noreply\r\n{value}\r\n")?;
+        }
+        requests.write_all(b"stats\r\nquit\r\n")?;
+        requests.flush()?;
+        let mut lines = BufReader::new(&stream)
+            .lines()
+            .map_while(std::io::Result::ok);
+        Ok(lines.any(|line| line == format!("STAT curr_items {KEYS}")))
+    }
+
+    /// The sum of RSS, that of PSS, and by how much the first grew.
+    fn weigh(&self, server: Server, fill: fn(&Self, u16) -> Result<bool>) -> Result<[f64; 3]> {
+        let empty = server.resident()?;
+        if !fill(self, server.port)? {
+            return Err("a server did not keep all keys".into());
+        }
+        sleep(REST);
+        let full = server.resident()?;
+        Ok([full, server.proportional()?, full - empty])
+    }
 }
 
 pub fn run(lab: &Lab) -> Result {
+    let peer = lab.valkey_name();
     let names = [
+        peer,
         "Redis",
         "memcached",
-        "Re Distinto, circular",
-        "Re Distinto, lru",
+        "Re Distinto, --preset cache",
+        "Re Distinto, no preset",
     ];
-    let mut bytes = names.map(|_| <[Samples; 2]>::default());
-    for _ in 0..lab.rounds {
-        let ours = |policy| {
-            over_resp(lab.cluster("--entry-size 100", &format!("--replacement {policy}"))?)
-        };
-        let resident = [
-            over_resp(lab.redis("")?)?,
-            over_text(lab.memcached()?)?,
-            ours("circular")?,
-            ours("lru")?,
-        ];
-        for (samples, all) in bytes.as_flattened_mut().iter_mut().zip(resident.concat()) {
-            samples.push(all / KEYS as f64);
+    for load in LOADS {
+        let mut bytes = names.map(|_| <[Samples; 3]>::default());
+        for _ in 0..lab.rounds {
+            let cache = || lab.cluster("--preset cache", "--preset cache --persistence none");
+            let resident = [
+                load.weigh(lab.valkey("")?, Load::over_resp)?,
+                load.weigh(lab.redis("")?, Load::over_resp)?,
+                load.weigh(lab.memcached()?, Load::over_text)?,
+                load.weigh(cache()?, Load::over_resp)?,
+                load.weigh(lab.cluster("--max-key-length 60", "")?, Load::over_resp)?,
+            ];
+            for (samples, all) in bytes.as_flattened_mut().iter_mut().zip(resident.concat()) {
+                samples.push(all / KEYS as f64);
+            }
         }
-    }
-    table(
-        "Resident bytes a key, of all processes",
-        "|Sum of RSS|Against Redis|Sum of PSS|Against Redis",
-    );
-    let [redis_rss, redis_pss] = &bytes[0];
-    for (name, [rss, pss]) in names.iter().zip(&bytes) {
-        row!(name, rss, rss.over(redis_rss), pss, pss.over(redis_pss));
+        table(
+            &format!(
+                "Resident bytes a key, of all processes, with {}",
+                load.title
+            ),
+            &format!("|Sum of RSS|Against {peer}|Sum of PSS|Against {peer}|Growth|Against {peer}"),
+        );
+        for (name, figures) in names.iter().zip(&bytes) {
+            let cells = figures.iter().zip(&bytes[0]);
+            let cells = cells.map(|(own, peers)| format!("{own} | {}", own.over(peers)));
+            row!(name, Vec::from_iter(cells).join(" | "));
+        }
     }
     Ok(())
 }

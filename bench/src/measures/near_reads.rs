@@ -124,8 +124,9 @@ pub fn run(lab: &Lab) -> Result {
         "--entries 200000",
         &[&format!("--shared-memory {name}")],
     )?;
-    let [redis, plain] = [lab.redis("")?, lab.cluster("", "")?];
-    [&local, &redis, &plain]
+    let peer = lab.valkey_name();
+    let [valkey, plain] = [lab.valkey("")?, lab.cluster("", "")?];
+    [&local, &valkey, &plain]
         .iter()
         .try_for_each(|server| fill(server.port))?;
     let region = SharedMemory::attach(&name);
@@ -142,7 +143,7 @@ pub fn run(lab: &Lab) -> Result {
     let mut baseline = Samples::default();
     let mut nearby = NEARBY.map(|_| Samples::default());
     for _ in 0..lab.rounds * RUNS_A_ROUND {
-        baseline.push(redis_benchmark(redis.port, "get", 16, 300_000)?.thousands_a_second);
+        baseline.push(redis_benchmark(valkey.port, "get", 16, 300_000)?.thousands_a_second);
         let round = [
             read_region(&region, &even)?,
             while_written(local.port, || read_region(&region, &even))?,
@@ -156,9 +157,9 @@ pub fn run(lab: &Lab) -> Result {
     }
     table(
         "Thousands of reads a second on one core, of keys drawn evenly",
-        "|Reads|Against Redis",
+        &format!("|Reads|Against {peer}"),
     );
-    row!("One Redis, pipeline 16", baseline, "");
+    row!(format!("One {peer}, pipeline 16"), baseline, "");
     for (name, samples) in NEARBY.iter().zip(&nearby) {
         row!(name, samples, samples.over(&baseline));
     }
