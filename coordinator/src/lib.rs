@@ -33,7 +33,7 @@ pub use settings::{EtcdCredentials, Password, Preset, Settings};
 #[doc(hidden)]
 pub mod simulation {
     pub use crate::{
-        front::resp::converse,
+        front::resp::{Shared, converse},
         metadata::{Metadata, begin_epoch, etcd},
         model::{Change, Now, Saved},
         platform::Platform,

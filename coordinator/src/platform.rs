@@ -1,17 +1,24 @@
 //! The clocks, timers, chance and tasks of the machine, behind a trait that a simulation can fake.
 
-use std::{pin::pin, time::Duration};
+use std::{pin::pin, thread, time::Duration};
 
 use futures_util::future::{BoxFuture, Either, select};
 use redistinto_proto::{Code, Error, unix_millis, uptime};
 
 use crate::model::{Litter, Now};
 
+/// Far more than the deepest recursion that a Lua script is allowed.
+const STACK_BYTES: usize = 32 << 20;
+
 pub trait Platform: Send + Sync {
     fn now(&self) -> Now;
     fn sleep(&self, duration: Duration) -> BoxFuture<'static, ()>;
     fn random(&self) -> Result<u64, Error>;
     fn spawn(&self, task: BoxFuture<'static, ()>);
+
+    /// Runs work that may take long, or never end, where it holds up nothing else. It may drop
+    /// the work instead.
+    fn offload(&self, work: Box<dyn FnOnce() + Send>);
 
     fn discard(&self, litter: Litter) {
         drop(litter);
@@ -51,6 +58,14 @@ impl Platform for ThisMachine {
 
     fn spawn(&self, task: BoxFuture<'static, ()>) {
         tokio::spawn(task);
+    }
+
+    /// No runtime owns the thread, so none waits for it at its end.
+    fn offload(&self, work: Box<dyn FnOnce() + Send>) {
+        let _ = thread::Builder::new()
+            .name("lua".into())
+            .stack_size(STACK_BYTES)
+            .spawn(work);
     }
 
     fn discard(&self, litter: Litter) {

@@ -33,6 +33,10 @@ pub struct Settings {
     pub max_memory: Option<u64>,
     /// The preset that the other settings started from. It is only shown, and sets nothing.
     pub preset: Option<Preset>,
+    /// How long a Lua script may run.
+    pub lua_time_limit: Duration,
+    /// The bytes that a Lua script may take, and again those that it may write.
+    pub lua_memory_limit: u64,
     /// What to present to etcd.
     pub etcd_credentials: EtcdCredentials,
     /// Counts the lines that logs have dropped, for `/metrics`. The program can add its own.
@@ -98,6 +102,8 @@ impl From<Config> for Settings {
             min_copies: 1,
             max_memory: None,
             preset: None,
+            lua_time_limit: Duration::from_secs(5),
+            lua_memory_limit: 64 << 20,
             etcd_credentials: EtcdCredentials::default(),
             dropped_log_lines: Arc::default(),
             reloaded: Arc::default(),
@@ -139,6 +145,10 @@ impl Settings {
         }
         if self.max_memory == Some(0) {
             return Err(Code::Syntax.error("--max-memory must be more than zero, or off"));
+        }
+        if self.lua_time_limit.is_zero() || self.lua_memory_limit < 1 << 20 {
+            let fault = "--lua-time-limit must be above 0, and --lua-memory-limit at least 1MiB";
+            return Err(Code::Syntax.error(fault));
         }
         match self.etcd.is_empty() {
             true => Ok(()),

@@ -51,5 +51,11 @@ fn main() -> ExitCode {
         tally.successes,
         tally.failures.len()
     );
+    if tally.unfinished > 0 {
+        println!(
+            "{} keys had too many writes in doubt to be judged to the end",
+            tally.unfinished
+        );
+    }
     ExitCode::from(u8::from(!tally.failures.is_empty()))
 }

@@ -18,7 +18,7 @@ use crate::{
     faults::{self, Kind},
     history::{Action, Outcome, Span},
     machines::Surroundings,
-    setup::{Setup, all_keys},
+    setup::{DATABASES, Setup, all_keys, place_of},
     workload::{
         applications::{self, Habits},
         operator,
@@ -41,6 +41,8 @@ pub struct Summary {
     pub faults: usize,
     /// Calls that succeeded.
     pub successes: usize,
+    /// Keys whose history was judged only in part.
+    pub unfinished: usize,
     /// A hash of the whole history. It is the same whenever the seed is.
     pub digest: u64,
 }
@@ -58,7 +60,8 @@ pub fn run(seed: u64) -> Result<Summary, String> {
     let verdict = verdict
         .replace(Ok(()))
         .and_then(|()| check(&history, setup));
-    verdict.map_err(|violation| format!("seed {seed}: {}", violation.explain(&history, setup)))?;
+    let unfinished = verdict
+        .map_err(|violation| format!("seed {seed}: {}", violation.explain(&history, setup)))?;
     let mut digest = DefaultHasher::new();
     history.hash(&mut digest);
     Ok(Summary {
@@ -68,6 +71,7 @@ pub fn run(seed: u64) -> Result<Summary, String> {
             .iter()
             .filter(|call| call.steps[0].1.is_success())
             .count(),
+        unfinished,
         digest: digest.finish(),
     })
 }
@@ -119,7 +123,7 @@ async fn audit(world: &Rc<World>) -> Result<(), Violation> {
         whole.filter(|look| look.at > began).count() >= 10
     };
     let mut commands = Vec::from_iter(all_keys().map(|key| Command::on(key, Action::Get)));
-    commands.push(Command::plain("KEYS *"));
+    commands.extend(DATABASES.map(|database| Command::plain_in(database, "KEYS *")));
     let read = async {
         loop {
             sleep(CALM / 5).await;
@@ -130,10 +134,16 @@ async fn audit(world: &Rc<World>) -> Result<(), Violation> {
             let (sent, replies) = (now(), connection.transact(&commands).await);
             let steps = outcomes(&commands, &replies);
             world.around.record(connection.client, sent, steps.clone());
-            if let Some(Reply::Array(listed)) = replies.last()
+            if let [.., Reply::Array(first), Reply::Array(second)] = &replies[..]
                 && steps.iter().all(|(.., outcome)| outcome.is_success())
             {
-                return (steps, listed.clone());
+                let tagged = |(database, names): (u8, &Vec<Reply>)| {
+                    Vec::from_iter(names.iter().map(|it| (database, it.clone())))
+                };
+                return (
+                    steps,
+                    Vec::from_iter(DATABASES.into_iter().zip([first, second]).flat_map(tagged)),
+                );
             }
         }
     };
@@ -141,8 +151,12 @@ async fn audit(world: &Rc<World>) -> Result<(), Violation> {
     let present = steps
         .iter()
         .filter(|(.., outcome)| *outcome != Outcome::Nil);
-    let present =
-        Vec::from_iter(present.map(|(key, ..)| Reply::One(Outcome::Value((*key).into()))));
+    let present = Vec::from_iter(present.map(|(key, ..)| {
+        (
+            place_of(key).0,
+            Reply::One(Outcome::Value(place_of(key).1.into())),
+        )
+    }));
     if present.len() != listed.len() || !present.iter().all(|key| listed.contains(key)) {
         let rule = format!("KEYS gives {listed:?}, and GET finds {present:?}");
         return Err(Violation::new(rule, None, Span::new(began, now())));

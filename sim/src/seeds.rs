@@ -15,6 +15,8 @@ pub struct Tally {
     pub faults: usize,
     /// The calls that succeeded in those.
     pub successes: usize,
+    /// Their keys whose history was judged only in part.
+    pub unfinished: usize,
     /// The other seeds in order, each with its account.
     pub failures: Vec<(u64, String)>,
 }
@@ -32,6 +34,7 @@ pub fn run_all(seeds: Range<u64>, most_failures: usize) -> Tally {
                 Ok(summary) => {
                     tally.passed += 1;
                     tally.faults += summary.faults;
+                    tally.unfinished += summary.unfinished;
                     tally.successes += summary.successes;
                 }
                 Err(account) => tally.failures.push((seed, account)),

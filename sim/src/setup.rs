@@ -5,6 +5,7 @@ use std::{fmt, time::Duration};
 use fastrand::Rng;
 use redistinto_coordinator::{Config, Distribution, Policy, Settings};
 use redistinto_instance::{Algorithm, DumpMode, Persistence, Replace, SyncPolicy};
+use redistinto_store::Database;
 
 use crate::history::{Key, Look};
 
@@ -13,10 +14,28 @@ pub const KEYS: [Key; 7] = ["apple", "mango", "zest", "fig", "pear", "walnut", "
 /// Keys that are only ever written together, with one value.
 pub const GROUP: [Key; 3] = ["bass", "oboe", "viola"];
 
+/// These stand for keys of another database, whose names database 0 has too.
+const ELSEWHERE: [(Key, &str); 2] = [("pear", "apple"), ("kiwi", "mango")];
+pub const DATABASES: [u8; 2] = [0, 3];
+
 pub const ENTRY_SIZE: usize = 8;
 
 pub fn all_keys() -> impl Iterator<Item = Key> {
     KEYS.into_iter().chain(GROUP)
+}
+
+/// A key's database, and its name there.
+pub fn place_of(key: Key) -> (u8, &'static str) {
+    let elsewhere = ELSEWHERE.iter().find(|it| it.0 == key);
+    elsewhere.map_or((DATABASES[0], key), |it| (DATABASES[1], it.1))
+}
+
+/// The key that instances store as this.
+pub fn key_of(stored: &[u8]) -> Key {
+    let (database, name) = Database::split(stored);
+    let is_it =
+        |key: &Key| (place_of(key).0, place_of(key).1.as_bytes()) == (database.number(), name);
+    all_keys().find(is_it).expect("no other key is written")
 }
 
 #[derive(Clone, Debug)]
@@ -122,6 +141,7 @@ impl Setup {
         let mut coordinator = Settings::from(coordinator);
         coordinator.max_memory = max_memory;
         coordinator.client_timeout = Some(CLIENT_TIMEOUT);
+        coordinator.lua_time_limit = Duration::from_millis(100);
         if !copies.contains(&1) && rng.u8(..4) == 0 {
             coordinator.min_copies = 2;
         }

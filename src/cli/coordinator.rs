@@ -60,6 +60,12 @@ pub struct CoordinatorOptions {
     /// The copies in sync, the primary's included, that a write needs
     #[arg(long, value_name = "N", default_value_t = Settings::default().min_copies)]
     pub min_copies: usize,
+    /// How long a Lua script may run before it is stopped
+    #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = units::positive_seconds)]
+    lua_time_limit: Duration,
+    /// How much memory a Lua script may take before it is stopped
+    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = units::size)]
+    lua_memory_limit: u64,
     /// Threads that serve connections [default: half the cores available]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub threads: Option<u16>,
@@ -240,6 +246,8 @@ impl CoordinatorOptions {
         let mut settings = Settings::from(config);
         (settings.preset, settings.max_memory) = (self.preset, max_memory);
         settings.min_copies = self.min_copies;
+        (settings.lua_time_limit, settings.lua_memory_limit) =
+            (self.lua_time_limit, self.lua_memory_limit);
         settings.client_timeout = Some(self.client_timeout).filter(|timeout| !timeout.is_zero());
         settings.etcd_credentials = election.credentials()?;
         settings.check()?;

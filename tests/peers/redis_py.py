@@ -18,7 +18,7 @@ def with_defaults():
     assert client.get("a") == b"\x00\xff"
     assert 800 < client.ttl("a") <= 900
     assert client.incrbyfloat("f", 0.1) == 0.1
-    assert client.config_get("databases") == {"databases": "1"}
+    assert client.config_get("databases") == {"databases": "16"}
     assert client.command_count() == len(client.command())
 
     pipeline = client.pipeline()

@@ -25,5 +25,5 @@ pub use self::{
     events::{Admission, Departure, Engine},
     locks::{Acquired, Ending, Kind, Scripts},
     membership::Duplicate,
-    router::{Router, Wake, Watched, check_bounds},
+    router::{Entry, Router, Wake, Watched, check_bounds},
 };

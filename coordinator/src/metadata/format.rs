@@ -4,7 +4,8 @@
 //! The roster is JSON with a `format` number and a `checksum`, the CRC-32 of the compact JSON of
 //! `roster`. Missed writes are a run of frames: the body's length, that length inverted, and the body's
 //! CRC-32, each in four little-endian bytes, and then the body. A body is `K` and 10 bytes for each
-//! key's fingerprint, or `F` for a flush, or `U` for too much to record.
+//! key's fingerprint, or `F` for a flush, or `U` for too much to record. A fingerprint has its
+//! database in bits 10 to 13 of its last two bytes, and with all other bits set is a flush of that.
 
 use redistinto_proto::{Code, Error};
 use serde::{Deserialize, Serialize};

@@ -1,7 +1,10 @@
 //! What every front asks of the engine, and what it gets back.
 
+use std::borrow::Cow;
+
 use bytes::Bytes;
-use redistinto_proto::wire::{Action, Answer, Op};
+use redistinto_proto::wire::{Action, Answer, Op, Pick};
+use redistinto_store::Database;
 
 use super::{
     fingerprint::{Fingerprint, Fingerprinter},
@@ -11,6 +14,7 @@ use super::{
 /// One operation of a request. Each gets exactly one answer.
 #[derive(Clone, Copy, Debug)]
 pub struct Command<'a> {
+    /// Its key is the name that the client knows. The database is in the fingerprint.
     pub op: Op<'a>,
     pub key: Fingerprint,
     /// The grant under which it writes, if any.
@@ -22,25 +26,68 @@ pub struct Command<'a> {
     pub bypass_cache: bool,
     /// Whether it fails if it would replace a value.
     pub sparing: bool,
+    /// Whether it gives a new name to the value that the next command deletes.
+    pub renames: bool,
+    /// Of a command on all keys: whether it goes beyond its own database, and what it wants.
+    pub everywhere: bool,
+    pub pick: Pick,
 }
 
 impl Fingerprinter {
     /// A plain command. Fronts make these before they take the engine, and so hash in parallel.
     #[inline]
     pub fn command<'a>(&self, key: &'a [u8], action: Action<'a>) -> Command<'a> {
-        Command {
-            op: Op::new(key, action),
-            key: self.of(key),
+        self.command_in(Database::ZERO, key, action)
+    }
+
+    #[inline]
+    pub fn command_in<'a>(
+        &self,
+        database: Database,
+        key: &'a [u8],
+        action: Action<'a>,
+    ) -> Command<'a> {
+        Command::new(Op::new(key, action), self.within(database, key))
+    }
+}
+
+impl<'a> Command<'a> {
+    #[inline]
+    pub fn new(op: Op<'a>, key: Fingerprint) -> Self {
+        Self {
+            op,
+            key,
             fence: None,
             relative: false,
             track: false,
             bypass_cache: false,
             sparing: false,
+            renames: false,
+            everywhere: false,
+            pick: Pick::All,
         }
     }
-}
 
-impl Command<'_> {
+    /// Its key as instances store it.
+    #[inline]
+    pub fn stored_key(&self) -> Cow<'a, [u8]> {
+        self.key.database().join(self.op.key)
+    }
+
+    /// Its operation for an instance, given [`Self::stored_key`].
+    #[inline]
+    pub fn on<'k>(&self, stored_key: &'k [u8]) -> Op<'k>
+    where
+        'a: 'k,
+    {
+        Op::new(stored_key, self.op.action)
+    }
+
+    /// The one database that a command on all keys is kept to.
+    pub fn only(&self) -> Option<Database> {
+        (!self.everywhere).then(|| self.key.database())
+    }
+
     /// The same command with its deadline counted from `unix_millis`.
     pub fn at(mut self, unix_millis: u64) -> Self {
         if let Some(deadline) = self.op.action.deadline_mut() {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use redistinto_store::Database;
 use serde::{Deserialize, Serialize};
 
 use super::{fingerprint::Fingerprint, ids::MemberId, sharded::ShardedSet};
@@ -75,7 +76,7 @@ impl Roster {
 /// What one instance has missed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Missed {
-    /// These keys were rewritten or deleted.
+    /// These keys were rewritten or deleted. One can stand for a whole database that was flushed.
     Keys(ShardedSet<Fingerprint>),
     /// Every key was deleted.
     Flush,
@@ -92,6 +93,18 @@ impl Default for Missed {
 impl Missed {
     pub fn is_empty(&self) -> bool {
         matches!(self, Self::Keys(keys) if keys.is_empty())
+    }
+
+    /// A flush of all databases, or of `only` one.
+    pub fn flush(only: Option<Database>) -> Self {
+        only.map_or(Self::Flush, |it| {
+            Self::Keys([Fingerprint::of_all(it)].into_iter().collect())
+        })
+    }
+
+    /// Whether it names this database as flushed.
+    pub fn has_flush_of(&self, database: Database) -> bool {
+        matches!(self, Self::Keys(keys) if keys.contains(&Fingerprint::of_all(database)))
     }
 
     /// Adds what was missed later.

@@ -152,15 +152,19 @@ impl Cluster {
     }
 
     /// Takes a key for the operator, or frees it.
-    pub fn set_blocked(&self, key: &[u8], blocked: bool) -> Result<v1::LockStatus, Error> {
-        let mut turn = self.turn();
-        turn.check_key(key)?;
+    pub async fn set_blocked(
+        self: &Arc<Self>,
+        key: &[u8],
+        blocked: bool,
+    ) -> Result<v1::LockStatus, Error> {
+        self.turn().check_key(key)?;
         if blocked {
-            turn.scripts.block(key)?
+            self.turn().scripts.block(key)?;
+            Session::open(self).pass_gate(key).await;
         } else {
-            turn.scripts.unblock(key)?
+            self.turn().scripts.unblock(key)?;
         }
-        Ok(turn.scripts.lock_status(key))
+        Ok(self.turn().scripts.lock_status(key))
     }
 
     pub fn set_paused(&self, paused: bool) -> v1::Paused {

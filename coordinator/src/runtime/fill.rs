@@ -4,6 +4,7 @@ use redistinto_proto::{
     Code, Error,
     wire::{Action, Answer},
 };
+use redistinto_store::Database;
 
 use super::session::Session;
 use crate::model::Command;
@@ -18,11 +19,12 @@ fn lacks_room(outcome: &Outcome) -> bool {
 }
 
 impl Session {
-    /// Runs each action as a request that replaces no value. One that finds no room is tried as
+    /// Runs each action, on a stored key, as a request that replaces no value. One that finds no room is tried as
     /// often as there are instances, since placement may choose another.
     pub async fn fill(&mut self, actions: Vec<(&[u8], Action<'_>)>) -> Vec<Outcome> {
         let commands = Vec::from_iter(actions.into_iter().map(|(key, action)| {
-            let mut command = self.cluster.fingerprinter.command(key, action);
+            let (database, name) = Database::split(key);
+            let mut command = (self.cluster.fingerprinter).command_in(database, name, action);
             command.sparing = true;
             command
         }));

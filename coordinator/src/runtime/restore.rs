@@ -7,6 +7,7 @@ use redistinto_proto::{
     Code, Error, v1,
     wire::{Action, Answer, Change, Changes, Expiry, Put, SetOptions},
 };
+use redistinto_store::Database;
 
 use super::{cluster::Cluster, session::Session};
 
@@ -22,7 +23,10 @@ pub struct Restore {
 impl Cluster {
     pub async fn begin_restore(self: &Arc<Self>, merge: bool) -> Result<Restore, Error> {
         let mut session = Session::open(self);
-        match session.call(b"", Action::Count).await? {
+        let mut count = self.fingerprinter.command(b"", Action::Count);
+        count.everywhere = true;
+        session.submit(&[count]).await;
+        match session.answer().await? {
             _ if merge => {}
             Answer::Number(keys @ 1..) => {
                 return Err(Code::Busy.error(format!(
@@ -53,7 +57,7 @@ impl Restore {
                 Ok(_) => response.written += 1,
                 Err((Code::KeyTooLong | Code::ValueTooLarge | Code::KeyLocked, error)) => {
                     let mut refused = v1::RefusedValue::default();
-                    refused.key = Bytes::copy_from_slice(put.key);
+                    refused.key = Bytes::copy_from_slice(Database::split(put.key).1);
                     refused.error = Some(error.into());
                     response.refused.push(refused);
                 }

@@ -104,6 +104,11 @@ impl Session {
         }
     }
 
+    /// Waits for a Lua script that may still write a key whose lock has just been granted.
+    pub async fn pass_gate(&mut self, key: &[u8]) {
+        (self.when_admitted(|router, id| router.passes_gate(id, key).then_some(()))).await;
+    }
+
     /// Runs one plain command.
     pub async fn call(&mut self, key: &[u8], action: Action<'_>) -> Result<Answer, Error> {
         let command = self.cluster.fingerprinter.command(key, action);

@@ -10,6 +10,7 @@ use redistinto_proto::{
     Code, Error,
     wire::{Change, Changes, Put},
 };
+use redistinto_store::Database;
 
 const MAGIC: &[u8; 8] = b"RDBACKUP";
 const VERSION: u32 = 1;
@@ -22,6 +23,8 @@ const END: u8 = 2;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Item<'a> {
+    /// The database, from 0 to 15.
+    pub database: u8,
     /// The key.
     pub key: &'a [u8],
     /// The value.
@@ -33,9 +36,10 @@ pub struct Item<'a> {
 }
 
 impl<'a> Item<'a> {
-    /// One with no deadline and no pin.
+    /// One in database 0, with no deadline and no pin.
     pub fn new(key: &'a [u8], data: &'a [u8]) -> Self {
         Self {
+            database: 0,
             key,
             data,
             deadline_ms: None,
@@ -46,7 +50,9 @@ impl<'a> Item<'a> {
     #[doc(hidden)]
     pub fn pack(&self, out: &mut Vec<u8>) {
         let put = Put {
-            key: self.key,
+            key: &Database::new(self.database)
+                .unwrap_or_default()
+                .join(self.key),
             bytes: self.data,
             deadline: self.deadline_ms,
             pinned: self.pinned,
@@ -58,8 +64,10 @@ impl<'a> Item<'a> {
         let Change::Put(put) = change else {
             return None;
         };
+        let (database, key) = Database::split(put.key);
         Some(Self {
-            key: put.key,
+            database: database.number(),
+            key,
             data: put.bytes,
             deadline_ms: put.deadline,
             pinned: put.pinned,

@@ -4,6 +4,7 @@ use std::mem;
 
 use bytes::Bytes;
 use redistinto_proto::{Code, Error, key, v1};
+use redistinto_store::Database;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
@@ -110,7 +111,9 @@ impl Restore {
 
     /// Queues a value. An error can be about an earlier one.
     pub async fn write(&mut self, item: Item<'_>) -> Result<(), Error> {
-        if !self.admit(item.key, item.data.len() as u64) {
+        if Database::new(item.database).is_none() {
+            return Err(Code::Syntax.error("a value's database is from 0 to 15"));
+        } else if !self.admit(item.key, item.data.len() as u64) {
             return Ok(());
         }
         let size = item.key.len() + item.data.len() + link::FRAMING;

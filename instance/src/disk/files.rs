@@ -245,6 +245,16 @@ pub(crate) struct Listing {
 }
 
 impl Listing {
+    /// Adds names, and keeps all in order.
+    pub(crate) fn merge(&mut self, names: impl Iterator<Item = Vec<u8>>) {
+        for name in names {
+            self.names
+                .push((self.bytes.len(), self.bytes.len() + name.len()));
+            self.bytes.extend(name);
+        }
+        (self.names).sort_by_key(|&(start, end)| &self.bytes[start..end]);
+    }
+
     pub(crate) fn names(&self) -> impl ExactSizeIterator<Item = &[u8]> {
         self.names
             .iter()

@@ -10,7 +10,7 @@ use redistinto_proto::{
 use redistinto_store::{Cursor, KeyHash, SnapshotError};
 
 use super::{dataset::Dataset, outbox::Outbox, stream::Role, terms::out_of_turn};
-use crate::persistence::{Outcome, apply, put_of, scan, setup_error};
+use crate::persistence::{Outcome, apply, flushed, put_of, scan, setup_error};
 
 const PAGE_BYTES: usize = 256 << 10;
 const PREFETCHED: usize = 32;
@@ -35,8 +35,8 @@ impl Dataset {
             }
             self.store.prefetch(&hashes[..group.len()]);
             for change in group.drain(..) {
-                if change == Change::Flush {
-                    self.flush(&mut unsent);
+                if change.key().is_none() {
+                    self.flush(flushed(change), &mut unsent);
                 } else if !apply(&mut self.store, change) {
                     return Err(Code::Internal.error("the primary's values do not fit here"));
                 }
@@ -50,7 +50,7 @@ impl Dataset {
 
     /// Empties the store, whose values are set aside. That takes a replica out of any history.
     pub(super) fn give_up_values(&mut self, outbox: &mut Outbox) {
-        self.flush(outbox);
+        self.flush(None, outbox);
         if self.stream.role() == Role::Replica {
             let mut flush = Vec::new();
             Change::Flush.pack(&mut flush);

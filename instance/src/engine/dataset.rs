@@ -10,7 +10,7 @@ use redistinto_proto::{
     v1,
     wire::{Change, Position, Time},
 };
-use redistinto_store::{Cause, Cursor, Key, Lease, Slot, Store, Timestamp};
+use redistinto_store::{Cause, Database, Key, Lease, Slot, Store, Timestamp};
 use tracing::warn;
 
 use super::{
@@ -20,7 +20,7 @@ use super::{
     terms::Terms,
 };
 use crate::{
-    persistence::{Kept, KeyFiles, Loaded, Log, Persister, Volatile, clear},
+    persistence::{Kept, KeyFiles, Loaded, Log, Persister, Volatile, clear, delete_each},
     settings::{Settings, SyncPolicy},
 };
 
@@ -261,16 +261,13 @@ impl Dataset {
         self.seal(outbox);
     }
 
-    /// Deletes every value, and reports none.
-    pub(super) fn flush(&mut self, outbox: &mut Outbox) {
+    /// Deletes every value, or those of `only` one database, and reports none.
+    pub(super) fn flush(&mut self, only: Option<Database>, outbox: &mut Outbox) {
         self.report_removals(outbox);
         self.store.end_snapshot();
-        let mut cursor = Cursor::default();
-        while self.persister.has_key_files()
-            && let Some(slot) = self.store.next_value(&mut cursor)
-        {
-            self.store.delete(slot);
-            self.store.drain_removals(|removal| {
+        let only = only.filter(|it| self.store.keyspace(*it).keys < self.store.usage().values);
+        if only.is_some() || self.persister.has_key_files() {
+            delete_each(&mut self.store, only, |removal| {
                 if removal.dumped {
                     self.persister.note_gone(removal.key);
                 }
@@ -279,8 +276,10 @@ impl Dataset {
         if self.persister.logs_changes() {
             self.persister.note_gone(b"");
         }
-        clear(&mut self.store);
-        self.stream.push(Change::Flush);
+        if only.is_none() {
+            clear(&mut self.store);
+        }
+        (self.stream).push(only.map_or(Change::Flush, |it| Change::FlushDatabase(it.number())));
     }
 
     pub(super) fn advance_disk(&mut self, now: Duration) {

@@ -283,7 +283,12 @@ impl Session {
     #[inline]
     fn operate(&mut self, data: &mut Dataset, instruction: Instruction, op: Op, key: Key) -> Step {
         self.operator.sparing = matches!(instruction, Instruction::Sparing(_));
-        self.operator.run(data, key, op.action, &mut self.outbox)
+        match instruction {
+            Instruction::Renaming(from, _) => {
+                (self.operator).rename(data, (from, key), op.action, &mut self.outbox)
+            }
+            _ => self.operator.run(data, key, op.action, &mut self.outbox),
+        }
     }
 
     /// Runs an operation where the disk can refuse it, or later put its answer in doubt.

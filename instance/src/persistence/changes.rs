@@ -1,7 +1,7 @@
 //! A store as changes, and changes made to a store.
 
 use redistinto_proto::wire::{Change, Put};
-use redistinto_store::{Cursor, Store, Timestamp, Value};
+use redistinto_store::{Cursor, Database, Removal, Store, Timestamp, Value};
 
 #[inline]
 pub(crate) fn put_of<'a>(key: &'a [u8], value: Value<'a>) -> Change<'a> {
@@ -41,11 +41,32 @@ pub(crate) fn scan(store: &Store, cursor: &mut Cursor, bytes: usize, out: &mut V
 pub(crate) fn clear(store: &mut Store) {
     if store.clear().is_err() {
         store.end_snapshot();
-        let mut cursor = Cursor::default();
-        while let Some(slot) = store.next_value(&mut cursor) {
+        delete_each(store, None, |_| {});
+    }
+}
+
+/// Deletes every value, or those of `only` one database, one at a time.
+pub(crate) fn delete_each(
+    store: &mut Store,
+    only: Option<Database>,
+    mut report: impl FnMut(Removal<'_>),
+) {
+    let mut cursor = Cursor::default();
+    while only.is_none_or(|it| store.keyspace(it).keys > 0)
+        && let Some(slot) = store.next_value(&mut cursor)
+    {
+        if only.is_none_or(|it| it == store.database(slot)) {
             store.delete(slot);
-            store.drain_removals(|_| {});
+            store.drain_removals(&mut report);
         }
+    }
+}
+
+/// The database that a flush is kept to, if it is.
+pub(crate) fn flushed(change: Change<'_>) -> Option<Database> {
+    match change {
+        Change::FlushDatabase(number) => Database::new(number),
+        _ => None,
     }
 }
 
@@ -59,7 +80,10 @@ pub(super) fn patch(value: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
 #[inline]
 pub(crate) fn apply(store: &mut Store, change: Change<'_>) -> bool {
     let Some(key) = change.key().map(|key| store.key(key)) else {
-        clear(store);
+        match flushed(change) {
+            None => clear(store),
+            only => delete_each(store, only, |_| {}),
+        }
         return true;
     };
     if let Change::Put(put) = change {

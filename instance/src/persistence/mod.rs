@@ -19,7 +19,7 @@ mod tickets;
 mod volatile;
 
 pub(crate) use self::{
-    changes::{apply, clear, put_of, scan},
+    changes::{apply, clear, delete_each, flushed, put_of, scan},
     job::{Kept, Load, Loaded, Outcome, Ticket, setup_error},
     key_files::KeyFiles,
     log::Log,

@@ -10,6 +10,7 @@ const PATCH: u8 = 2;
 const DEADLINE: u8 = 3;
 const DELETE: u8 = 4;
 const FLUSH: u8 = 5;
+const FLUSH_DATABASE: u8 = 6;
 const KIND: u8 = 0x0f;
 const PINNED: u8 = 0x10;
 const EXPIRES: u8 = 0x20;
@@ -50,6 +51,8 @@ pub enum Change<'a> {
     Delete(&'a [u8]),
     /// All values were deleted.
     Flush,
+    /// All values of the database with this number were deleted.
+    FlushDatabase(u8),
 }
 
 impl<'a> Change<'a> {
@@ -58,11 +61,11 @@ impl<'a> Change<'a> {
         match *self {
             Self::Put(Put { key, .. }) | Self::Patch(key, ..) => Some(key),
             Self::Deadline(key, _) | Self::Delete(key) => Some(key),
-            Self::Flush => None,
+            Self::Flush | Self::FlushDatabase(_) => None,
         }
     }
 
-    /// Appends its tag, its key, its deadline or offset, and its bytes.
+    /// Appends its tag, its key, its deadline, offset or database, and its bytes.
     #[inline]
     pub fn pack(&self, out: &mut Vec<u8>) {
         let expires = |deadline: Option<u64>| deadline.map_or(0, |_| EXPIRES);
@@ -75,6 +78,7 @@ impl<'a> Change<'a> {
             Self::Deadline(_, deadline) => (DEADLINE | expires(deadline), deadline, None),
             Self::Delete(_) => (DELETE, None, None),
             Self::Flush => (FLUSH, None, None),
+            Self::FlushDatabase(number) => (FLUSH_DATABASE, Some(number.into()), None),
         };
         out.push(tag);
         self.key().into_iter().for_each(|key| put_bytes(out, key));
@@ -102,6 +106,7 @@ impl<'a> Change<'a> {
             DEADLINE => Self::Deadline(input.bytes()?, deadline(input)?),
             DELETE => Self::Delete(input.bytes()?),
             FLUSH => Self::Flush,
+            FLUSH_DATABASE => Self::FlushDatabase(input.byte().filter(|it| *it < 16)?),
             _ => return None,
         })
     }

@@ -17,6 +17,7 @@ const DISCARD: u8 = 133;
 const OPEN: u8 = 134;
 const CLOSE: u8 = 135;
 const APPLY: u8 = 136;
+const RENAMING: u8 = 137;
 
 /// A point in the cluster's order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,6 +45,9 @@ pub enum Instruction<'a> {
     Publish,
     /// An operation that fails with `no_space` if it would replace a value.
     Sparing(Op<'a>),
+    /// A write that takes the room of this key's value, which goes. If the write is refused, that
+    /// value stays, and the next operation fails.
+    Renaming(&'a [u8], Op<'a>),
     /// An encoded [`Call`](crate::link::v2::Call). It is deferred if it needs the disk.
     Call(&'a [u8]),
     /// Deletes a copy that is not its key's value. Unlike a client's delete, it is never refused.
@@ -61,7 +65,7 @@ impl<'a> Instruction<'a> {
     #[inline]
     pub fn op(&self) -> Option<Op<'a>> {
         match *self {
-            Self::Op(op) | Self::Sparing(op) => Some(op),
+            Self::Op(op) | Self::Sparing(op) | Self::Renaming(_, op) => Some(op),
             Self::Discard(key) => Some(Op::new(key, Action::Delete)),
             _ => None,
         }
@@ -113,6 +117,10 @@ impl<'a> Instruction<'a> {
                 open(b"", SPARING);
                 op.pack(out);
             }
+            Self::Renaming(from, op) => {
+                open(from, RENAMING);
+                op.pack(out);
+            }
             Self::Call(call) => open(call, CALL),
             Self::Discard(key) => open(key, DISCARD),
             Self::Open => open(b"", OPEN),
@@ -136,6 +144,7 @@ impl<'a> Instruction<'a> {
             UNLINK => Self::Unlink(key),
             PUBLISH => Self::Publish,
             SPARING => Self::Sparing(Op::unpack_rest(input.bytes()?, input.byte()?, input)?),
+            RENAMING => Self::Renaming(key, Op::unpack_rest(input.bytes()?, input.byte()?, input)?),
             CALL => Self::Call(key),
             DISCARD => Self::Discard(key),
             OPEN => Self::Open,

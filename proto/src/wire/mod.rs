@@ -13,6 +13,7 @@ mod instruction;
 mod op;
 mod packing;
 mod record;
+mod selection;
 mod traits;
 
 pub use op::{Action, Condition, ExpireIf, Expiry, Op, Ops, SetOptions, UNDUMPED};
@@ -21,6 +22,6 @@ pub use record::{Answer, Effect, Page, Record, Records, Value, put_value};
 pub use {
     change::{Change, Changes, Position, Put},
     instruction::{Instruction, Instructions, Time},
-    record::PageBound,
+    selection::{Pick, Selection},
     traits::{IfMissing, Scope, Size, Traits},
 };

@@ -74,25 +74,6 @@ pub struct Page {
     pub cursor: u64,
 }
 
-/// The most memory that a [`Page`] may take at the coordinator. A scan has it in place of a key.
-#[derive(Clone, Copy, Debug)]
-pub struct PageBound(pub u64);
-
-impl PageBound {
-    /// What a listed key counts for beside its bytes.
-    pub const PER_KEY: u64 = 44;
-
-    /// As a scan's key.
-    pub fn to_key(self) -> [u8; 8] {
-        self.0.to_le_bytes()
-    }
-
-    /// An empty key sets no bound.
-    pub fn from_key(key: &[u8]) -> Self {
-        Self(key.try_into().map_or(u64::MAX, u64::from_le_bytes))
-    }
-}
-
 /// What a write left, even one that failed: the directory follows it. Other operations leave the
 /// default.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

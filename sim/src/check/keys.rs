@@ -9,7 +9,8 @@ use super::{
 };
 use crate::history::{Action, Call, Key, Outcome, Span};
 
-pub fn check(key: Key, timeline: &Timeline) -> Result<(), Violation> {
+/// Tells whether the key was judged to the end.
+pub fn check(key: Key, timeline: &Timeline) -> Result<bool, Violation> {
     let calls = timeline.history.calls.iter().filter(|call| call.key == key);
     let mut operations = Vec::from_iter(calls.flat_map(|call| operations(call, timeline)));
     let writes = operations

@@ -16,10 +16,14 @@ use crate::{
     setup::{Setup, all_keys},
 };
 
-pub fn check(history: &History, setup: &Setup) -> Result<(), Violation> {
+/// Gives how many keys could not be judged to the end.
+pub fn check(history: &History, setup: &Setup) -> Result<usize, Violation> {
     let timeline = Timeline::new(history, setup);
-    all_keys().try_for_each(|key| keys::check(key, &timeline))?;
+    let mut unfinished = 0;
+    for key in all_keys() {
+        unfinished += usize::from(!keys::check(key, &timeline)?);
+    }
     groups::check(&timeline)?;
     locks::check(history)?;
-    progress::check(&timeline)
+    progress::check(&timeline).map(|()| unfinished)
 }

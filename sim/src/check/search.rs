@@ -15,6 +15,9 @@ use super::{
 };
 use crate::history::{Call, Outcome, Span};
 
+/// Many writes in doubt at once can be ordered in too many ways. A key is then judged only so far.
+const MAX_STATES: usize = 300_000;
+
 /// Steps that take effect at one moment in `span`.
 pub struct Operation<'a> {
     pub call: &'a Call,
@@ -101,6 +104,7 @@ struct Search<'a> {
     open: Vec<usize>,
     licences: Vec<Licence>,
     states: States,
+    explored: usize,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -111,12 +115,12 @@ enum Event {
     Revoke(usize),
 }
 
-/// An error has the first call that no order explains, and what the key could have been then.
+/// Tells whether it got to the end. An error has the first call that no order explains, and what the key could have been then.
 pub fn search<'a>(
     operations: &'a [Operation<'a>],
     licences: &[(Span, Licence)],
     timeline: &Timeline,
-) -> Result<(), (&'a Call, Vec<Outcome>)> {
+) -> Result<bool, (&'a Call, Vec<Outcome>)> {
     let mut events = Vec::new();
     for (index, Operation { span, .. }) in operations.iter().enumerate() {
         events.extend([
@@ -136,6 +140,7 @@ pub fn search<'a>(
         open: Vec::new(),
         licences: Vec::new(),
         states: States::default(),
+        explored: 0,
     };
     search.states.add(State {
         model: Model::new(timeline.setup.shard_count()),
@@ -150,6 +155,7 @@ pub fn search<'a>(
             timeline.setup.replaceable,
         );
         match event {
+            _ if search.explored > MAX_STATES => return Ok(false),
             Event::Grant(index) => search.licences.push(licences[index].1),
             Event::Begin(index) => search.open.push(index),
             Event::End(index) => search
@@ -158,14 +164,17 @@ pub fn search<'a>(
             Event::Revoke(index) => search.revoke(licences[index].1),
         }
     }
-    Ok(())
+    Ok(true)
 }
 
 impl Search<'_> {
     /// Adds all the states that can be reached now.
     fn explore(&mut self, clock: u64, replaceable: usize) {
         self.states.take().for_each(|state| self.reach(state));
-        while let Some(state) = self.states.next_unexplored() {
+        while self.explored <= MAX_STATES
+            && let Some(state) = self.states.next_unexplored()
+        {
+            self.explored += 1;
             for model in state.model.drift(&self.licences, clock, replaceable) {
                 let (certain, doubtful) = (state.certain.clone(), state.doubtful.clone());
                 self.reach(State {

@@ -14,12 +14,12 @@ use std::{
 
 use futures_util::{StreamExt, future::BoxFuture};
 use redistinto_coordinator::simulation::{
-    Cluster, Node, Now, Platform, Terms, begin_epoch, converse, etcd::Etcd,
+    Cluster, Node, Now, Platform, Shared, Terms, begin_epoch, converse, etcd::Etcd,
 };
 use redistinto_proto::{
     Error,
     link::v2::{Beat, FromInstance, from_instance, to_instance},
-    wire::{Action, Condition, Instruction, Instructions, Op},
+    wire::{Action, Condition, Instructions, Op},
 };
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
@@ -30,7 +30,7 @@ use crate::{
     history::{Look, Sent, Span, Term},
     metadata::Folder,
     network::{Host, Receiver, Sender, Socket},
-    setup::Setup,
+    setup::{Setup, key_of},
 };
 
 /// What a right wall clock shows when a run begins.
@@ -63,6 +63,16 @@ impl Platform for Simulated {
 
     fn spawn(&self, task: BoxFuture<'static, ()>) {
         self.process.spawn(task);
+    }
+
+    /// Now and then it takes longer than a script may.
+    fn offload(&self, work: Box<dyn FnOnce() + Send>) {
+        let longest = if rng().u8(..8) == 0 { 150 } else { 20 };
+        let delay = sleep(Duration::from_millis(rng().u64(..longest)));
+        self.process.spawn(async {
+            delay.await;
+            work();
+        });
     }
 }
 
@@ -235,7 +245,7 @@ impl CoordinatorMachine {
     pub fn connect_redis(&self) -> Socket {
         let [client, mut server] = self.around.network.sockets((Host::Clients, self.host()));
         self.begin(async move |node, cluster| {
-            converse(&mut server, &"a client", 1, &node, &cluster).await
+            converse(&mut server, &"a client", &Shared::new(0), &node, &cluster).await
         });
         client
     }
@@ -313,12 +323,12 @@ fn tap(around: &Surroundings, shard: usize, message: &to_instance::Kind) {
     let text = |bytes| String::from_utf8_lossy(bytes).into();
     for instruction in Instructions::new(batch).flatten() {
         tracing::trace!(shard, "{instruction:?}");
-        let Instruction::Op(Op { key, action, .. }) = instruction else {
+        let Some(Op { key, action }) = instruction.op() else {
             continue;
         };
         let operand = match action {
             Action::Set(_, options) if options.condition == Condition::IfRoom => {
-                history.moves.push((text(key), shard, now()));
+                history.moves.push((key_of(key).into(), shard, now()));
                 continue;
             }
             Action::Set(operand, _) | Action::Append(operand) => text(operand),
@@ -334,7 +344,10 @@ fn tap(around: &Surroundings, shard: usize, message: &to_instance::Kind) {
             is_a_try,
         };
         // After a failover it is sent again, but keeps its place in the order.
-        let first = history.sent.entry((text(key), operand)).or_insert(sent);
+        let first = history
+            .sent
+            .entry((key_of(key).into(), operand))
+            .or_insert(sent);
         if first.is_a_try && !is_a_try {
             *first = sent;
         }

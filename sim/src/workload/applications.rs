@@ -8,7 +8,7 @@ use super::redis::{Command, Connection, Reply, outcomes};
 use crate::{
     executor::{now, rng, sleep, some_time},
     history::{Action, Key, Lifetime, Outcome, Text},
-    setup::{GROUP, KEYS, Mix, pick},
+    setup::{DATABASES, GROUP, KEYS, Mix, pick, place_of},
     world::World,
 };
 
@@ -25,6 +25,8 @@ enum Request {
     ReadGroup,
     ReadLocally,
     Flush,
+    Swap,
+    Rename,
     Abandon,
 }
 
@@ -55,7 +57,8 @@ impl Habits {
         Self {
             requests: Mix::new(rng, &[
                 (Single, 40), (Pipeline, 15), (Transaction, 8), (CheckAndSet, 10), (ReadAll, 10),
-                (WriteGroup, 5), (ReadGroup, 15), (ReadLocally, 10), (Flush, 1), (Abandon, 2),
+                (WriteGroup, 5), (ReadGroup, 15), (ReadLocally, 10), (Flush, 2), (Abandon, 2),
+                (Swap, 12), (Rename, 5),
             ]),
             verbs: Mix::new(rng, &[
                 (Set, 5), (Get, 8), (SetIfMissing, 2), (Increment, 3), (Append, 1), (Expire, 1),
@@ -108,12 +111,34 @@ impl Application {
                     .transact(&GROUP.map(|key| Command::on(key, set.clone())))
                     .await;
             }
+            Request::WriteGroup if self.rng.bool() => {
+                let set = Action::Set(self.value(), Lifetime::Endless);
+                vec![self.script(&GROUP.map(|key| Command::on(key, set.clone())))]
+            }
             Request::WriteGroup => vec![Command::set_all(&GROUP, &self.value())],
+            Request::ReadGroup if self.rng.bool() => {
+                vec![self.script(&GROUP.map(|key| Command::on(key, Action::Get)))]
+            }
             Request::ReadGroup => vec![Command::get_all(&GROUP)],
             Request::ReadLocally => return self.read_locally(world),
-            Request::Flush => vec![Command::flush()],
+            Request::Flush => vec![Command::flush(pick(
+                &mut self.rng,
+                [None, Some(DATABASES[0]), Some(DATABASES[1])],
+            ))],
+            Request::Swap => {
+                let (key, set) = (self.key(), Action::Set(self.value(), self.lifetime()));
+                vec![self.script(&[Command::on(key, Action::Get), Command::on(key, set)])]
+            }
+            Request::Rename => match [self.key(), self.key()] {
+                [from, to] if from == to || place_of(from).0 != place_of(to).0 => return,
+                [from, to] => vec![Command::rename(from, to, &self.value())],
+            },
         };
         self.connection.run(&commands).await;
+    }
+
+    fn script(&mut self, commands: &[Command]) -> Command {
+        Command::script(commands, self.rng.u8(..3) == 0)
     }
 
     async fn transact(&mut self, commands: &[Command]) {
@@ -129,7 +154,8 @@ impl Application {
     /// What was read after WATCH must still be there when EXEC runs.
     async fn check_and_set(&mut self) {
         let (key, began) = (self.key(), now());
-        let mut commands = vec![Command::plain(&format!("WATCH {key}"))];
+        let (database, name) = place_of(key);
+        let mut commands = vec![Command::plain_in(database, &format!("WATCH {name}"))];
         commands.extend(self.rng.bool().then(|| Command::on(key, Action::Get)));
         let replies = self.connection.run(&commands).await;
         if replies[0] != Reply::One(Outcome::Ok) {
@@ -139,7 +165,10 @@ impl Application {
         read.retain(|(.., outcome)| outcome.is_success());
         sleep(some_time(LONGEST_PAUSE / 4)).await;
         let (sent, set) = (now(), Action::Set(self.value(), self.lifetime()));
-        let set = [Command::on(key, set)];
+        let mut set = [Command::on(key, set)];
+        if self.rng.bool() {
+            set = [self.script(&set)];
+        }
         match outcomes(&set, &self.connection.transact(&set).await) {
             none if none.is_empty() => {
                 self.record(began, vec![(key, Action::Aborted, Outcome::Ok)])

@@ -10,7 +10,7 @@ use redistinto_proto::{
 use crate::{
     executor::{now, rng, sleep, some_time},
     history::{Action, Outcome, Span},
-    setup::{GROUP, KEYS, Mix, all_keys},
+    setup::{GROUP, KEYS, Mix, all_keys, key_of},
     world::World,
 };
 
@@ -110,14 +110,14 @@ async fn back_up(world: &World) {
                     panic!("a backup has {change:?}");
                 };
                 let value = Outcome::Value(String::from_utf8_lossy(put.bytes).into());
-                let earlier = values.insert(put.key.to_vec(), value);
+                let earlier = values.insert(key_of(put.key), value);
                 assert_eq!(earlier, None, "a backup has a key twice");
             }
         }
     });
     if let Some(Ok((marked, mut values))) = backup.await {
         let mut read = |key: &'static str| {
-            let value = values.remove(key.as_bytes());
+            let value = values.remove(key);
             (key, Action::Get, value.unwrap_or(Outcome::Nil))
         };
         let span = Span::new(began, marked);

@@ -8,7 +8,7 @@ use crate::{
     executor::{now, sleep},
     history::{Action, Key, Lifetime, Outcome},
     network::Socket,
-    setup::all_keys,
+    setup::{all_keys, place_of},
     world::World,
 };
 
@@ -22,6 +22,7 @@ pub enum Reply {
 
 /// One command, and what it asks of each key.
 pub struct Command {
+    database: u8,
     words: String,
     steps: Vec<(Key, Action)>,
 }
@@ -29,11 +30,25 @@ pub struct Command {
 impl Command {
     /// One that is not recorded.
     pub fn plain(words: &str) -> Self {
-        let (words, steps) = (words.into(), Vec::new());
-        Self { words, steps }
+        Self::plain_in(0, words)
     }
 
-    pub fn on(key: Key, action: Action) -> Self {
+    pub fn plain_in(database: u8, words: &str) -> Self {
+        let (words, steps) = (words.into(), Vec::new());
+        Self {
+            database,
+            words,
+            steps,
+        }
+    }
+
+    fn recording(self, steps: impl IntoIterator<Item = (Key, Action)>) -> Self {
+        let steps = steps.into_iter().collect();
+        Self { steps, ..self }
+    }
+
+    pub fn on(recorded: Key, action: Action) -> Self {
+        let (database, key) = place_of(recorded);
         let lifetime = |lifetime: &Lifetime| match lifetime {
             Lifetime::Endless => String::new(),
             Lifetime::For(millis) => format!(" PX {millis}"),
@@ -50,42 +65,88 @@ impl Command {
             Action::GetAndDelete => format!("GETDEL {key}"),
             other => unreachable!("{other:?} is not a command"),
         };
-        let steps = vec![(key, action)];
-        Self { words, steps }
+        Self::plain_in(database, &words).recording([(recorded, action)])
     }
 
     pub fn get_all(keys: &[Key]) -> Self {
-        Self {
-            words: format!("MGET {}", keys.join(" ")),
-            steps: keys.iter().map(|key| (*key, Action::Get)).collect(),
-        }
+        Self::plain(&format!("MGET {}", keys.join(" ")))
+            .recording(keys.iter().map(|key| (*key, Action::Get)))
     }
 
     pub fn set_all(keys: &[Key], value: &str) -> Self {
         let set = Action::Set(value.into(), Lifetime::Endless);
-        Self {
-            words: format!("MSET {} {value}", keys.join(&format!(" {value} "))),
-            steps: keys.iter().map(|key| (*key, set.clone())).collect(),
+        Self::plain(&format!(
+            "MSET {} {value}",
+            keys.join(&format!(" {value} "))
+        ))
+        .recording(keys.iter().map(|key| (*key, set.clone())))
+    }
+
+    pub fn flush(only: Option<u8>) -> Self {
+        let keys = all_keys().filter(|key| only.is_none_or(|it| it == place_of(key).0));
+        Self::plain_in(
+            only.unwrap_or(0),
+            if only.is_some() {
+                "FLUSHDB"
+            } else {
+                "FLUSHALL"
+            },
+        )
+        .recording(keys.map(|key| (key, Action::Flush)))
+    }
+
+    /// One script that runs commands of one database, and gives all their replies. A `slow` one
+    /// needs a thread of its own.
+    pub fn script(commands: &[Self], slow: bool) -> Self {
+        let steps = Vec::from_iter(commands.iter().flat_map(|it| it.steps.clone()));
+        let calls = commands
+            .iter()
+            .map(|it| format!("redis.pcall('{}'),", it.words.replace(' ', "','")));
+        let first = if slow { "loadstring('');" } else { "" };
+        let keys = String::from_iter(steps.iter().map(|(key, _)| format!(" {}", place_of(key).1)));
+        let words = format!(
+            "EVAL {first}return{{{}}} {}{keys}",
+            String::from_iter(calls),
+            steps.len()
+        );
+        Self::plain_in(commands[0].database, &words).recording(steps)
+    }
+
+    /// A script that gives a key a new value, and renames it to another key of its database.
+    pub fn rename(from: Key, to: Key, value: &str) -> Self {
+        let ((database, source), (_, target)) = (place_of(from), place_of(to));
+        let source_code = format!(
+            "redis.call('SET',KEYS[1],'{value}');return(redis.call('RENAME',KEYS[1],KEYS[2]))"
+        );
+        Self::plain_in(database, &format!("EVAL {source_code} 2 {source} {target}")).recording([
+            (from, Action::Flush),
+            (to, Action::Set(value.into(), Lifetime::Endless)),
+        ])
+    }
+
+    /// In any database but 0, a SELECT comes before it and after it.
+    fn requests(&self) -> Vec<String> {
+        match self.database {
+            0 => vec![self.words.clone()],
+            number => vec![
+                format!("SELECT {number}"),
+                self.words.clone(),
+                "SELECT 0".into(),
+            ],
         }
     }
 
-    pub fn flush() -> Self {
-        Self {
-            words: "FLUSHALL".into(),
-            steps: all_keys().map(|key| (key, Action::Flush)).collect(),
-        }
+    /// Takes the replies to its requests, and gives its own.
+    fn own_reply(&self, replies: &mut impl Iterator<Item = Reply>) -> Reply {
+        let mut replies = Vec::from_iter(replies.take(self.requests().len()));
+        replies.swap_remove(replies.len() / 2)
     }
 
     fn encode(&self) -> String {
-        let words = self
-            .words
-            .split(' ')
-            .map(|word| format!("${}\r\n{word}\r\n", word.len()));
-        format!(
-            "*{}\r\n{}",
-            self.words.split(' ').count(),
-            String::from_iter(words)
-        )
+        String::from_iter(self.requests().iter().map(|request| {
+            let words = (request.split(' ')).map(|word| format!("${}\r\n{word}\r\n", word.len()));
+            format!("*{}\r\n{}", words.clone().count(), String::from_iter(words))
+        }))
     }
 
     fn outcomes(&self, reply: &Reply) -> Vec<(Key, Action, Outcome)> {
@@ -145,7 +206,8 @@ impl Connection {
         let (sent, mut replies) = (now(), Vec::new());
         self.send(commands).await;
         for command in commands {
-            let reply = self.receive().await;
+            let all = self.receive_for(std::slice::from_ref(command)).await;
+            let reply = command.own_reply(&mut all.into_iter());
             (self.world.around).record(self.client, sent, command.outcomes(&reply));
             replies.push(reply);
         }
@@ -168,12 +230,23 @@ impl Connection {
         self.send(&[Command::plain("MULTI")]).await;
         self.send(commands).await;
         self.send(&[Command::plain("EXEC")]).await;
-        for _ in 0..=commands.len() {
-            self.receive().await;
-        }
+        self.receive().await;
+        self.receive_for(commands).await;
         match self.receive().await {
-            Reply::Array(replies) => replies,
+            Reply::Array(replies) => {
+                let mut replies = replies.into_iter();
+                commands
+                    .iter()
+                    .map(|it| it.own_reply(&mut replies))
+                    .collect()
+            }
             Reply::One(Outcome::Nil) => Vec::new(),
+            // With a script in it, some of its writes can fail after others were applied.
+            Reply::One(Outcome::Refused(_))
+                if commands.iter().any(|it| it.words.starts_with("EVAL")) =>
+            {
+                vec![Reply::One(Outcome::Partial); commands.len()]
+            }
             failure => vec![failure; commands.len()],
         }
     }
@@ -184,6 +257,14 @@ impl Connection {
             let sent = socket.write_all(bytes.as_bytes()).await;
             sent.expect("a write only queues");
         }
+    }
+
+    async fn receive_for(&mut self, commands: &[Command]) -> Vec<Reply> {
+        let mut replies = Vec::new();
+        for _ in commands.iter().flat_map(Command::requests) {
+            replies.push(self.receive().await);
+        }
+        replies
     }
 
     async fn receive(&mut self) -> Reply {

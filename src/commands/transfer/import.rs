@@ -15,6 +15,7 @@ use crate::{
     view::transfer::{EXAMPLES, LeftOut, Reason},
 };
 
+const DATABASES: u32 = 16;
 const SCAN_COUNT: usize = 1000;
 /// Values are fetched together until they pass this size.
 const FETCH_BYTES: u64 = 4 << 20;
@@ -24,6 +25,8 @@ type Key = Vec<u8>;
 struct Importer {
     redis: Redis,
     writing: Writing,
+    /// The one that is being copied.
+    database: u8,
     /// Before Redis 7 there is only the time that is left.
     tells_deadlines: bool,
     other_types: LeftOut,
@@ -33,10 +36,6 @@ pub async fn import(import: Import, cluster: Cluster, output: Output) -> Result<
     let source = import.source()?;
     let client = cluster.connect().await?;
     let mut redis = Redis::connect(&source, cluster.timeout)?;
-    if let Some(database @ 1..) = source.database {
-        redis.ask::<()>(cmd("SELECT").arg(database))?;
-    }
-    let keys = redis.ask(&cmd("DBSIZE"))?;
     let info = redis.ask::<String>(&cmd("INFO")).unwrap_or_else(|error| {
         output::warn(format!("other databases cannot be seen: {}", error.message));
         String::new()
@@ -44,21 +43,27 @@ pub async fn import(import: Import, cluster: Cluster, output: Output) -> Result<
     if info.contains("cluster_enabled:1") {
         output::warn("this is one node of a Redis Cluster; import each other primary with --merge");
     }
-    let other_databases = match source.database {
-        Some(_) => LeftOut::none(Reason::OtherDatabase),
-        None => other_databases(&mut redis, &info)?,
-    };
+    let mut databases = listed_databases(&info);
+    if source.database.is_some() || info.is_empty() {
+        let number = source.database.unwrap_or(0);
+        select(&mut redis, number)?;
+        databases = vec![(number, redis.ask(&cmd("DBSIZE"))?)];
+    }
+    let beyond = Vec::from_iter(databases.extract_if(.., |(number, _)| *number >= DATABASES));
+    let other_databases = other_databases(&mut redis, beyond)?;
+    let keys = databases.iter().map(|(_, keys)| keys).sum();
     let deadline = redis.reply_to(cmd("PEXPIRETIME").arg(""))?;
     let mut importer = Importer {
         redis,
         writing: Writing::begin(&client, import.merge, keys).await?,
+        database: 0,
         tells_deadlines: !is_error(&deadline, "ERR"),
         other_types: LeftOut::none(Reason::OtherType),
     };
-    importer
-        .copy_all()
-        .await
-        .map_err(|error| writing::unfinished(error.into()))?;
+    for (number, _) in databases {
+        let copied = importer.copy_database(number).await;
+        copied.map_err(|error| writing::unfinished(error.into()))?;
+    }
     let mut written = importer
         .writing
         .finish()
@@ -71,21 +76,34 @@ pub async fn import(import: Import, cluster: Cluster, output: Output) -> Result<
     writing::show(&written, "Imported", output)
 }
 
-/// Counts the keys beyond database 0, which INFO lists as `db1:keys=7,…`.
-fn other_databases(redis: &mut Redis, info: &str) -> Result<LeftOut, Error> {
-    let databases = info.lines().filter_map(|line| {
+/// Each database that INFO lists, as in `db1:keys=7,…`, with how many keys it has.
+fn listed_databases(info: &str) -> Vec<(u32, u64)> {
+    Vec::from_iter(info.lines().filter_map(|line| {
         let (number, figures) = line.strip_prefix("db")?.split_once(":keys=")?;
-        let keys = figures.split(',').next()?.parse::<u64>().ok()?;
-        Some((number.parse::<u32>().ok().filter(|it| *it > 0)?, keys))
-    });
+        Some((
+            number.parse().ok()?,
+            figures.split(',').next()?.parse().ok()?,
+        ))
+    }))
+}
+
+/// A server that refuses SELECT has only database 0.
+fn select(redis: &mut Redis, number: u32) -> Result<(), Error> {
+    match redis.reply_to(cmd("SELECT").arg(number))? {
+        _ if number == 0 => Ok(()),
+        reply => redis.understand(reply),
+    }
+}
+
+/// Counts the keys of databases that a cluster does not have.
+fn other_databases(redis: &mut Redis, databases: Vec<(u32, u64)>) -> Result<LeftOut, Error> {
     let mut others = LeftOut::none(Reason::OtherDatabase);
     for (number, keys) in databases {
         others.count += keys;
         others.databases.push(number);
-        if others.examples.len() < EXAMPLES && redis.ask::<()>(cmd("SELECT").arg(number)).is_ok() {
+        if others.examples.len() < EXAMPLES && select(redis, number).is_ok() {
             let page = scan(redis, 0)?.1;
             page.iter().for_each(|key| others.note_example(key));
-            redis.ask::<()>(cmd("SELECT").arg(0))?;
         }
     }
     Ok(others)
@@ -100,7 +118,9 @@ fn is_error(reply: &Value, code: &str) -> bool {
 }
 
 impl Importer {
-    async fn copy_all(&mut self) -> Result<(), Error> {
+    async fn copy_database(&mut self, number: u32) -> Result<(), Error> {
+        select(&mut self.redis, number)?;
+        self.database = number as u8;
         let mut next = Some(0);
         while let Some(cursor) = next {
             let (cursor, keys) = scan(&mut self.redis, cursor)?;
@@ -153,6 +173,7 @@ impl Importer {
             // Otherwise it has expired or been deleted since the scan.
             if let (Some(value), -1..) = (value, time) {
                 let mut item = Item::new(key, &value);
+                item.database = self.database;
                 item.deadline_ms = u64::try_from(time).ok().map(|time| since + time);
                 self.writing.restore.write(item).await?;
             }

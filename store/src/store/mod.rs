@@ -31,7 +31,7 @@ use crate::{
     removals::Removals,
     replacement::{Candidate, Victims},
     snapshot::Snapshot,
-    table::{Record, Table},
+    table::{Chunk, Record, Table, layout::Layout},
 };
 
 const PREFETCH_GROUP: usize = 32;
@@ -193,6 +193,13 @@ impl Store {
             pointer: self.pointer,
             ..self.counts
         }
+    }
+
+    /// About the bytes that a key of this length takes beside its value's entries.
+    #[doc(hidden)]
+    pub fn key_overhead(key_bytes: usize, has_deadline: bool) -> u64 {
+        let chunks = Chunk::needed_for(key_bytes) * size_of::<Chunk>();
+        (size_of::<Record>() + chunks + 10 + 16 * usize::from(has_deadline)) as u64
     }
 
     /// What it has in one database.

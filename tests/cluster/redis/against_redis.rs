@@ -16,7 +16,8 @@ const FORMS: &str = "GET k|SET k v|SET k v|SET k v o*|SET k v o*|SETNX k v|SETEX
     |UNLINK k|EXISTS k k*|TOUCH k k*|TYPE k|KEYS g|DBSIZE|EXPIRE k t c*|PEXPIRE k t c*\
     |EXPIREAT k a c*|PEXPIREAT k a c*|TTL k|PTTL k|EXPIRETIME k|PEXPIRETIME k|PERSIST k|PING v*\
     |ECHO v|SELECT s|CLIENT SETNAME v|CLIENT GETNAME|MULTI|EXEC|EXEC|DISCARD|WATCH k k*|UNWATCH\
-    |NOSUCH n*|GET k k|SET k|SCAN x|SCAN 0 COUNT 0|SCAN 0 MATCH";
+    |NOSUCH n*|GET k k|SET k|SCAN x|SCAN 0 COUNT 0|SCAN 0 MATCH\
+    |RENAME k k|RENAMENX k k|COPY k k y*|MSETNX k v k v|MSETNX k v k|FLUSHDB|SELECT s";
 
 const KEYS: &str = "a|b|c|key:1|key:2|ñ||a b";
 const INTEGERS: &str =
@@ -49,7 +50,9 @@ fn fill(rng: &mut Rng, placeholder: &str, words: &mut Words) {
         "a" => pick(rng, DATES),
         "c" => pick(rng, "NX|xx|GT|lt|NO"),
         "g" => pick(rng, "*|?|key:*|key:[12]|key:[^1]|[a-b]|*b|\\a|[|a*|??"),
-        "s" => pick(rng, "0|99|x"),
+        "s" => pick(rng, "0|0|7|99|x"),
+        "y" if rng.bool() => pick(rng, "REPLACE|replace|NO"),
+        "y" => return words.extend(["DB".into(), pick(rng, "0|7|99")]),
         "o" => {
             let option = pick(rng, "NX|XX|get|KEEPTTL|PERSIST|EX|px|EXAT|PXAT|NO");
             let time = match &option[..] {
@@ -66,6 +69,25 @@ fn fill(rng: &mut Rng, placeholder: &str, words: &mut Words) {
         literal => literal.into(),
     };
     words.push(word);
+}
+
+/// The same command from within a script, if a script may run it.
+fn scripted(rng: &mut Rng, words: Words) -> Words {
+    let forms = "MULTI|EXEC|DISCARD|WATCH|UNWATCH|KEYS|SCAN|CLIENT|FLUSHDB|SELECT|COPY|TTL|PTTL|EXPIRETIME|PEXPIRETIME";
+    if forms.split('|').any(|name| words[0] == name.as_bytes()) {
+        return words;
+    }
+    let script = pick(
+        rng,
+        "return redis.call(unpack(ARGV))|return {redis.pcall(unpack(ARGV))}",
+    );
+    let keys = Vec::from_iter(KEYS.split('|').map(Vec::from));
+    [
+        vec!["EVAL".into(), script, keys.len().to_string().into()],
+        keys,
+        words,
+    ]
+    .concat()
 }
 
 fn commands(rng: &mut Rng) -> Vec<Words> {
@@ -87,8 +109,12 @@ fn commands(rng: &mut Rng) -> Vec<Words> {
     {
         words[2] = format!("{}", rng.u32(1000..20_000) * 100_000 + 50_000).into();
     }
-    if words[0] != b"DBSIZE" {
-        return vec![words];
+    if !words[0].starts_with(b"DB") {
+        return vec![if rng.u8(..6) == 0 {
+            scripted(rng, words)
+        } else {
+            words
+        }];
     }
     // Redis counts a key whose deadline has passed until something looks at it.
     let look = ["EXISTS"].into_iter().chain(KEYS.split('|'));
@@ -123,9 +149,16 @@ fn compare(seed: u64, addresses: [SocketAddr; 2]) {
     }
     let (mut queued, mut history) = (Vec::new(), Vec::new());
     for _ in 0..40 {
-        let pipeline: Vec<_> = (0..rng.usize(1..20))
+        let mut pipeline: Vec<_> = (0..rng.usize(1..20))
             .flat_map(|_| commands(&mut rng))
             .collect();
+        // A transaction may have commands on all keys or gated ones, but not both.
+        let banned: &[&[u8]] = match seed % 4 {
+            0 => &[b"EVAL", b"RENAME", b"RENAMENX", b"COPY", b"MSETNX"],
+            1 => &[b"MULTI"],
+            _ => &[b"KEYS", b"DBSIZE", b"FLUSHDB"],
+        };
+        pipeline.retain(|words| !banned.contains(&&words[0][..]));
         let bytes: Vec<_> = pipeline
             .iter()
             .flat_map(|words| Resp::encode(words))

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use redis::{Commands, SetExpiry, SetOptions};
 
-use crate::harness::{Cluster, Finished, missing, require};
+use crate::harness::{Cluster, Finished, missing, require, wait_until};
 
 fn run(cluster: &Cluster, program: &str, arguments: &str, input: &str) -> Finished {
     let address = format!("-h {} -p {}", cluster.resp.ip(), cluster.resp.port());
@@ -26,6 +26,14 @@ fn redis_cli_and_redis_benchmark_work() {
     assert!(cli("--pipe", "INCR n\r\nINCR n\r\n").contains("errors: 0, replies: 2"));
     assert_eq!(cli("--scan --pattern n*", ""), "n\n");
     assert!(cli("info", "").contains("db0:keys=2"));
+    assert!(cli("--bigkeys", "").contains("2 strings with 4 bytes"));
+    assert!(cli("--memkeys", "").contains("Sampled 2 keys"));
+    let mut stat = cluster.sandbox.program(
+        "stdbuf",
+        &format!("-oL redis-cli -u redis://{} --stat", cluster.resp),
+    );
+    let stat = cluster.sandbox.start(&mut stat);
+    wait_until("a line of figures", || stat.stdout().contains("\n2   "));
 
     let benchmark = run(
         &cluster,

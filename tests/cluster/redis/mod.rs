@@ -1,6 +1,10 @@
 //! The Redis protocol.
 
 mod against_redis;
+mod applications;
 mod clients;
+mod databases;
 mod framing;
+mod lua;
 mod rules;
+mod server;

@@ -54,12 +54,15 @@ fn what_is_left_out_is_counted_and_fails_the_command() {
         return;
     }
     let cluster = Cluster::start("--max-value-size 8", &[VOLATILE]);
-    let (server, long) = (RedisServer::start(&cluster, ""), "k".repeat(41));
+    let (server, long) = (
+        RedisServer::start(&cluster, "--databases 20"),
+        "k".repeat(41),
+    );
     let types = "LPUSH o1 v; HSET o2 f v; SADD o3 v; ZADD o4 1 v";
     let strings = format!("SET fine v; SET {long} v; SET large 123456789");
     redis(
         server.address,
-        &format!("{types}; {strings}; SELECT 3; SET elsewhere v"),
+        &format!("{types}; {strings}; SELECT 3; SET third v; SELECT 16; SET elsewhere v"),
     );
     let import = format!("import redis://{}", server.address);
 
@@ -76,14 +79,17 @@ fn what_is_left_out_is_counted_and_fails_the_command() {
     assert_eq!(redis(cluster.resp, "KEYS *"), "*[$fine]");
 
     let again = cluster.run(&format!("{import} --merge"));
-    let line = "Left out 1 key in other databases (3), such as 'elsewhere'.";
+    let line = "Left out 1 key in other databases (16), such as 'elsewhere'.";
     assert!(again.stdout.contains(line), "{}", again.stdout);
     again.failed(1, &["left out 7 keys"]);
     assert_eq!(
         cluster.ok(&format!("{import}/3 --merge")),
         "Imported 1 value.\n"
     );
-    assert_eq!(cluster.ok("get elsewhere"), "v");
+    assert_eq!(
+        redis(cluster.resp, "GET third; SELECT 3; GET third"),
+        "nil; +OK; $v"
+    );
 }
 
 #[test]

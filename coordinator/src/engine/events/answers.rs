@@ -61,11 +61,13 @@ impl Engine {
                 Record::Late(number, answer) => self.take_late(member, number, answer)?,
                 Record::Replaced(name) => {
                     router.links.count_replacement(member);
-                    if router.lose(member, router.fingerprinter.of(name)) {
-                        router.scripts.value_replaced(name);
+                    if router.lose(member, router.fingerprinter.of_stored(name)) {
+                        router.note_replaced(name);
                     }
                 }
-                Record::Expired(name) => _ = router.lose(member, router.fingerprinter.of(name)),
+                Record::Expired(name) => {
+                    _ = router.lose(member, router.fingerprinter.of_stored(name))
+                }
             }
         }
         Ok(())

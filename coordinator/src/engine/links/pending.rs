@@ -1,5 +1,7 @@
 //! Operations that have no answer yet, and what each was sent for.
 
+use redistinto_store::Database;
+
 use crate::model::{Fingerprint, SessionId, Ticket};
 
 /// Why an operation was sent, which says what its answer changes.
@@ -31,7 +33,10 @@ pub enum Purpose {
     },
     /// A page of a client's scan, with the topology epoch in which it was asked for.
     Scan(u16),
-    Flush,
+    /// Of all databases, or of only one.
+    Flush(Option<Database>),
+    /// A client's dump.
+    Save,
     /// The point from which a session watches a key.
     Watch(SessionId, Fingerprint),
     /// The version of one copy in a conflict, or the STORE that gives it one.
@@ -50,7 +55,7 @@ impl Purpose {
             self,
             Self::Write { .. }
                 | Self::Store(_)
-                | Self::Flush
+                | Self::Flush(_)
                 | Self::Task(Step::Move { entries: 1.., .. })
         )
     }
@@ -102,7 +107,7 @@ impl Outstanding {
                 (entries, is_new)
             }
             Purpose::Task(Step::Move { entries, .. }) => (entries, true),
-            Purpose::Flush => return by(&mut self.flushes, 1),
+            Purpose::Flush(_) => return by(&mut self.flushes, 1),
             _ => return,
         };
         by(&mut self.entries, entries.into());

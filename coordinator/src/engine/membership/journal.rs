@@ -7,6 +7,7 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use redistinto_proto::{Code, Error};
+use redistinto_store::Database;
 
 use crate::model::{Change, Fingerprint, MemberId, Missed, Ticket};
 
@@ -121,7 +122,10 @@ impl Journal {
         let mut unsaved = self.saving.as_deref().into_iter().chain(&self.queued);
         let in_doubt = unsaved.any(|change| match (change, subject) {
             (Change::Missed(_, Missed::Keys(keys)), Subject::Read(key) | Subject::Write(key)) => {
-                keys.contains(&key)
+                keys.contains(&key) || keys.contains(&Fingerprint::of_all(key.database()))
+            }
+            (Change::Missed(_, missed @ Missed::Keys(_)), Subject::Flush) => {
+                Database::all().any(|it| missed.has_flush_of(it))
             }
             (Change::Missed(_, Missed::Flush), Subject::Read(_) | Subject::Flush)
             | (Change::Missed(..), Subject::Write(_))

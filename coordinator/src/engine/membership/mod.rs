@@ -11,6 +11,7 @@ mod processes;
 use std::{mem, ops::Index, sync::Arc};
 
 use redistinto_proto::{Code, Error, v1};
+use redistinto_store::Database;
 use tracing::{info, warn};
 
 use self::missed_writes::MissedWrites;
@@ -363,16 +364,16 @@ impl Membership {
     }
 
     /// Notes a flush for those that are not sent it, and gives the members among them.
-    pub fn note_flush(&mut self) -> Vec<MemberId> {
+    pub fn note_flush(&mut self, only: Option<Database>) -> Vec<MemberId> {
         let absent = self.ids(|member| !member.is_up());
         for id in Vec::from_iter(self.roster.former_mounts().chain(absent.clone())) {
-            self.miss_flush(id);
+            self.miss_flush(only, id);
         }
         absent
     }
 
-    pub fn miss_flush(&mut self, id: MemberId) {
-        self.missed.add(id, Missed::Flush, &mut self.journal);
+    pub fn miss_flush(&mut self, only: Option<Database>, id: MemberId) {
+        self.missed.add(id, Missed::flush(only), &mut self.journal);
     }
 
     /// Refuses a write that some member would miss while that cannot be saved. Every write is one

@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use redistinto_proto::{Code, Error, link::v2::Hello};
+use redistinto_store::Database;
 use tracing::warn;
 
 use super::{Membership, instance::Instance, member::State};
@@ -143,7 +144,9 @@ impl Membership {
             _ if forgotten.extract_if(.., |old| *old == mount).count() > 0 => Some(Missed::Unknown),
             Some(former) => self.missed.get(former).cloned(),
             // It may be a copy of the member's files, or it may be somebody else's.
-            None => (inherited == Missed::Flush).then_some(Missed::Unknown),
+            None => (inherited == Missed::Flush
+                || Database::all().any(|it| inherited.has_flush_of(it)))
+            .then_some(Missed::Unknown),
         };
         if let Some(missed) = missed {
             self.missed.end(id, &mut self.journal);

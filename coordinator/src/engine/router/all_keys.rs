@@ -8,8 +8,9 @@
 
 use redistinto_proto::{
     Error,
-    wire::{Action, Answer, Instruction, Op, PageBound},
+    wire::{Action, Answer, Instruction, Op, Pick, Selection},
 };
+use redistinto_store::Database;
 
 use super::Router;
 use crate::{
@@ -17,7 +18,7 @@ use crate::{
         links::Purpose,
         membership::{Giving, Member, Subject, TOPOLOGY_BITS},
     },
-    model::{MemberId, SMALL, SessionId},
+    model::{Command, Fingerprint, MemberId, SMALL, SessionId},
 };
 
 /// A listing of all keys is refused at once unless it would fit with keys of this length.
@@ -52,39 +53,50 @@ impl Router {
     pub(super) fn route_all_keys(
         &mut self,
         session: SessionId,
-        action: Action,
+        command: &Command,
     ) -> Result<(), Error> {
-        match action {
+        let only = command.only();
+        match command.op.action {
+            Action::Scan { .. } if command.pick == Pick::Any => {
+                self.broadcast(session, command, Answer::Keys(Box::default()), 0);
+            }
             Action::Scan {
                 count: u64::MAX,
                 pattern,
                 ..
             } => {
-                self.check_listable()?;
-                let keys = self.membership.iter().map(|(_, m)| m.usage().keys).sum();
-                let owed = self.listing_size(session, keys, pattern)?;
-                self.broadcast(session, action, Answer::Keys(Box::default()), owed);
+                self.check_listable(only)?;
+                let keys = self
+                    .membership
+                    .iter()
+                    .map(|(id, _)| self.directory.keys_in(only, id));
+                let owed = self.listing_size(session, keys.sum(), pattern)?;
+                self.broadcast(session, command, Answer::Keys(Box::default()), owed);
             }
             Action::Scan {
                 cursor,
                 count,
                 pattern,
-            } => self.scan(session, cursor, count, pattern)?,
-            Action::Flush => self.flush(session),
-            Action::Count => {
-                let down = self.membership.iter().filter(|(_, member)| !member.is_up());
-                let keys: u64 = down.map(|(id, _)| self.directory.keys_on(id)).sum();
-                self.broadcast(session, action, Answer::Number(keys as i64), 0);
+            } => self.scan(session, command, (cursor, count), pattern)?,
+            Action::Flush => self.flush(session, command),
+            Action::Count if !self.directory.has_used(only) => {
+                self.answer_now(session, Answer::Number(0), Subject::Nothing);
             }
-            _ => self.broadcast(session, action, Answer::Number(0), 0),
+            Action::Count if command.pick == Pick::All => {
+                let down = self.membership.iter().filter(|(_, member)| !member.is_up());
+                let keys: u64 = down.map(|(id, _)| self.directory.keys_in(only, id)).sum();
+                self.broadcast(session, command, Answer::Number(keys as i64), 0);
+            }
+            _ => self.broadcast(session, command, Answer::Number(0), 0),
         }
         Ok(())
     }
 
-    /// Sends an action to all live instances. Their answers are merged into `base`.
-    fn broadcast(&mut self, session: SessionId, action: Action, base: Answer, owed: usize) {
-        let (purpose, subject) = match action {
-            Action::Flush => (Purpose::Flush, Subject::Flush),
+    /// Sends a command to all live instances. Their answers are merged into `base`.
+    fn broadcast(&mut self, session: SessionId, command: &Command, base: Answer, owed: usize) {
+        let (purpose, subject) = match command.op.action {
+            Action::Flush => (Purpose::Flush(command.only()), Subject::Flush),
+            Action::Dump => (Purpose::Save, Subject::Nothing),
             _ => (Purpose::Question, Subject::Nothing),
         };
         let members = self.membership.ids(Member::is_up);
@@ -92,57 +104,82 @@ impl Router {
             .sessions
             .reserve(session, members.len() as u32 + 1, owed);
         self.complete(ticket, base, subject);
-        let keys = self.sizes().0.max(1) as f64;
+        let keys_on = |router: &Self, id| router.directory.keys_in(command.only(), id);
+        let keys = members
+            .iter()
+            .map(|id| keys_on(self, *id))
+            .sum::<u64>()
+            .max(1) as f64;
         for member in members {
-            let bound = self.page_bound(self.directory.keys_on(member) as f64 / keys);
-            let is_listing = matches!(action, Action::Scan { .. });
-            let op = Instruction::Op(Op::new(if is_listing { &bound } else { &[] }, action));
+            let selection = self.selection(command, keys_on(self, member) as f64 / keys);
+            let op = Instruction::Op(command.on(&selection));
             self.links.send(member, &op, purpose, Some(ticket));
         }
     }
 
-    fn flush(&mut self, session: SessionId) {
+    fn flush(&mut self, session: SessionId, command: &Command) {
+        let only = command.only();
         self.invalidation.all_may_change(&mut self.sessions);
-        for key in self.conflicts.keys() {
+        for key in self
+            .conflicts
+            .keys()
+            .into_iter()
+            .filter(|key| key.is_in(only))
+        {
             self.conflicts.close(key);
             self.invalidation.watches.spoil(key, None);
         }
         self.gates.note_change();
-        for absent in self.membership.note_flush() {
-            self.drop_keys(absent);
+        for absent in self.membership.note_flush(only) {
+            self.drop_keys(only, absent);
         }
-        self.broadcast(session, Action::Flush, Answer::Number(0), 0);
+        self.broadcast(session, command, Answer::Number(0), 0);
     }
 
     /// An instance that was `lost` meanwhile is flushed when it returns. If its log has failed, a
     /// restart could undo the flush, so its keys are not taken for missing.
-    pub(super) fn was_flushed(&mut self, member: MemberId, lost: bool, answer: &Answer) -> Subject {
+    pub(super) fn was_flushed(
+        &mut self,
+        only: Option<Database>,
+        member: MemberId,
+        lost: bool,
+        answer: &Answer,
+    ) -> Subject {
         if lost {
-            self.membership.miss_flush(member);
+            self.membership.miss_flush(only, member);
         }
-        let was_there = |key| {
-            (self.directory.get(key))
-                .is_some_and(|slot| slot.member() == member && slot.is_present())
+        let was_there = |key: Fingerprint| {
+            let slot = self.directory.get(key).filter(|_| key.is_in(only));
+            slot.is_some_and(|slot| slot.member() == member && slot.is_present())
         };
         self.invalidation.watches.spoil_if(Some(member), was_there);
-        if !lost && matches!(answer, Answer::Failed(_)) {
-            return Subject::Flush;
-        }
-        self.directory.clear(member);
-        for key in self.conflicts.keys_on(member) {
-            self.lose_copy(key, member);
+        if lost || !matches!(answer, Answer::Failed(_)) {
+            self.forget_keys(only, member);
         }
         Subject::Flush
+    }
+
+    pub(super) fn was_saved(&mut self, member: MemberId, answer: &Answer) -> Subject {
+        if !matches!(answer, Answer::Failed(_)) {
+            self.saved_at.insert(member, self.now.unix_millis);
+        }
+        Subject::Nothing
+    }
+
+    /// When all members that are up had last finished a dump that a client asked for.
+    pub fn saved_at(&self) -> Option<u64> {
+        let up = self.membership.ids(Member::is_up).into_iter();
+        up.map(|id| self.saved_at.get(&id).copied()).min()?
     }
 
     fn scan(
         &mut self,
         session: SessionId,
-        cursor: u64,
-        count: u64,
+        command: &Command,
+        (cursor, count): (u64, u64),
         pattern: Option<&[u8]>,
     ) -> Result<(), Error> {
-        self.check_listable()?;
+        self.check_listable(command.only())?;
         let (given, topology) = (Cursor::unpack(cursor), self.membership.topology());
         let place = if given.topology == topology {
             let member = self.scan_order().find(|id| *id == given.member);
@@ -157,9 +194,9 @@ impl Router {
         let keys = count.min(self.membership[member].usage().keys);
         let owed = self.listing_size(session, keys, pattern)?;
         let ticket = self.sessions.reserve(session, 1, owed);
-        let bound = self.page_bound(1.0);
+        let selection = self.selection(command, 1.0);
         let scan = Instruction::Op(Op::new(
-            &bound,
+            &selection,
             Action::Scan {
                 cursor,
                 count,
@@ -205,8 +242,8 @@ impl Router {
     }
 
     /// A listing that left out a down instance's keys would pass for a whole one.
-    pub(super) fn check_listable(&self) -> Result<(), Error> {
-        let has_keys = |id| self.directory.keys_on(id) + self.conflicts.copies_on(id) > 0;
+    pub(super) fn check_listable(&self, only: Option<Database>) -> Result<(), Error> {
+        let has_keys = |id| self.directory.keys_in(only, id) + self.conflicts.copies_on(id) > 0;
         match (self.membership.iter()).find(|(id, member)| !member.is_up() && has_keys(*id)) {
             Some((_, member)) => Err(member.inaccessible()),
             None => Ok(()),
@@ -220,7 +257,7 @@ impl Router {
         keys: u64,
         pattern: Option<&[u8]>,
     ) -> Result<usize, Error> {
-        let size = |key_length| (keys * (PageBound::PER_KEY + key_length)) as usize;
+        let size = |key_length| (keys * (Selection::PER_KEY + key_length)) as usize;
         let usual = size(USUAL_KEY_LENGTH);
         if pattern.is_none() && !self.allowance.fits(usual, usual) {
             return Err(self.refuse_for_memory());
@@ -232,8 +269,13 @@ impl Router {
     }
 
     /// Keeps an instance's page to this `share` of the budget, since it is in memory once it is here.
-    fn page_bound(&self, share: f64) -> [u8; 8] {
-        PageBound((self.allowance.limit as f64 * share) as u64 + SMALL as u64).to_key()
+    fn selection(&self, command: &Command, share: f64) -> [u8; 10] {
+        let selection = Selection {
+            database: command.only().map(Database::number),
+            pick: command.pick,
+            bound: (self.allowance.limit as f64 * share) as u64 + SMALL as u64,
+        };
+        selection.to_key()
     }
 
     /// Whether a flush must wait, because the directory is still sweeping up after many others.

@@ -41,20 +41,25 @@ impl Router {
     }
 
     /// Sends the marker, and gives the members that were sent it. The session gets an answer from
-    /// each. `None` if it has to wait until no key is on its way between two instances.
+    /// each. `None` if it has to wait until no key is gated or on its way between two instances.
     pub fn begin_backup(&mut self, session: SessionId) -> Result<Option<Vec<MemberId>>, Error> {
         if (self.backup.as_ref()).is_some_and(|it| self.now.monotonic < it.read_at + ABANDONED) {
             return Err(Code::Busy.error("another backup is under way; try again when it ends"));
         }
         if self.is_serving() {
             self.check_all_seen()?;
-            self.check_listable()?;
+            self.check_listable(None)?;
             if let Some(key) = self.conflicts.stalled() {
                 return Err(self.inaccessible(key, None));
             }
         }
         let is_busy = self.membership.iter().any(|(id, _)| self.is_busy(id));
-        if !self.is_serving() || is_busy || self.gates.has_moves() || !self.conflicts.is_empty() {
+        if !self.is_serving()
+            || is_busy
+            || self.gates.has_moves()
+            || !self.conflicts.is_empty()
+            || !self.gates.queues.pass_all(session)
+        {
             self.gates.wait(session, Wait::Change);
             return Ok(None);
         }

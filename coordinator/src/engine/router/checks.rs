@@ -4,6 +4,7 @@ use redistinto_proto::{
     Code, Error, key,
     wire::{Action, Answer, Op},
 };
+use redistinto_store::Database;
 
 use super::Router;
 use crate::{
@@ -44,23 +45,41 @@ impl Router {
         let op = &command.op;
         check_bounds(&self.config, op)?;
         if op.action.writes() || command.fence.is_some() && matches!(op.action, Action::Store) {
-            self.scripts.check_write(op.key, command.fence)?;
-            (self.membership).check_recording(|| self.is_out_of_reach(command.key))?;
-            if self.config.min_copies > 1 && op.action.writes() {
-                let slot = self.directory.get(command.key);
-                self.check_copies(slot.map(|slot| &self.membership[slot.member()]))?;
-            }
+            self.check_lock(command)?;
+            self.check_write(command)?;
         } else if matches!(op.action, Action::Flush) {
-            self.check_flush()?;
+            self.check_flush(command.only())?;
+        }
+        Ok(())
+    }
+
+    /// Only the keys of database 0 have locks.
+    #[inline]
+    pub(super) fn check_lock(&self, command: &Command) -> Result<(), Error> {
+        match command.key.database() {
+            Database::ZERO => self.scripts.check_write(command.op.key, command.fence),
+            _ => Ok(()),
+        }
+    }
+
+    /// Refuses a write that could not be kept safely.
+    #[inline]
+    pub(super) fn check_write(&self, command: &Command) -> Result<(), Error> {
+        (self.membership).check_recording(|| self.is_out_of_reach(command.key))?;
+        if self.config.min_copies > 1 && command.op.action.writes() {
+            let slot = self.directory.get(command.key);
+            self.check_copies(slot.map(|slot| &self.membership[slot.member()]))?;
         }
         Ok(())
     }
 
     /// A flush is a plain write to every key that has a value.
-    fn check_flush(&self) -> Result<(), Error> {
+    fn check_flush(&self, only: Option<Database>) -> Result<(), Error> {
         for name in self.scripts.held_keys() {
             let key = self.fingerprinter.of(name);
-            if self.directory.get(key).is_some() || self.conflicts.get(key).is_some() {
+            if key.is_in(only)
+                && (self.directory.get(key).is_some() || self.conflicts.get(key).is_some())
+            {
                 self.scripts.check_write(name, None)?;
             }
         }

@@ -4,6 +4,7 @@ use redistinto_proto::{
     Code, Error,
     wire::{Action, Answer, Effect, Instruction, Op, Traits, UNDUMPED},
 };
+use redistinto_store::Database;
 
 use super::Router;
 use crate::{
@@ -75,8 +76,10 @@ impl Router {
         }
         if traits.needs_old_value {
             // The instance's own copy must not pass for what that write left.
-            let require = Op::new(command.op.key, Action::Require);
-            self.tell(to, Instruction::Op(require));
+            self.tell(
+                to,
+                Instruction::Op(Op::new(&command.stored_key(), Action::Require)),
+            );
         } else if command.op.action == Action::Delete {
             self.supersede_all(command.key, Some(to));
         }
@@ -124,6 +127,13 @@ impl Router {
             self.membership.note_outdated(member, key);
         }
         slot.is_some()
+    }
+
+    /// Tells the holder of a stored key's lock that the value has gone.
+    pub(in crate::engine) fn note_replaced(&mut self, key: &[u8]) {
+        if let (Database::ZERO, name) = Database::split(key) {
+            self.scripts.value_replaced(name);
+        }
     }
 
     /// Tells whether the member had a copy in a conflict.
@@ -229,16 +239,16 @@ impl Router {
         if has_value && self.conflicts.get(key).is_none() {
             self.membership.note_write(key, holder);
         }
-        let others = self.membership.ids(Member::is_up);
+        let (others, stored) = (self.membership.ids(Member::is_up), command.stored_key());
         let ticket = self.sessions.reserve(session, others.len() as u32 + 1, 0);
         // The holder's goes first, since it may follow a `Require`.
         if let Some(holder) = holder {
-            let store = Instruction::Op(command.op);
+            let store = Instruction::Op(command.on(&stored));
             (self.links).send(holder, &store, Purpose::Store(key), Some(ticket));
         }
         for member in others.into_iter().filter(|id| Some(*id) != holder) {
             let (unlink, purpose) = (
-                Instruction::Unlink(command.op.key),
+                Instruction::Unlink(&stored),
                 Purpose::Unlink { key, has_value },
             );
             self.links.send(member, &unlink, purpose, Some(ticket));

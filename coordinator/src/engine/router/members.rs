@@ -4,6 +4,7 @@ use redistinto_proto::{
     Code, Error, v1,
     wire::{Answer, Instruction, Op},
 };
+use redistinto_store::Database;
 
 use super::Router;
 use crate::{
@@ -82,12 +83,22 @@ impl Router {
         self.invalidation.watches.spoil_if(None, is_there);
     }
 
-    /// The member, which is not up, has none of its values any more.
-    pub(in crate::engine) fn drop_keys(&mut self, id: MemberId) {
-        self.spoil_watches_on(id);
-        self.directory.clear(id);
+    /// The member, which is not up, has none of its values any more, or none in `only` one database.
+    pub(in crate::engine) fn drop_keys(&mut self, only: Option<Database>, id: MemberId) {
+        let is_there = |key| (self.directory.get(key)).is_some_and(|slot| slot.member() == id);
+        (self.invalidation.watches).spoil_if(None, |key| key.is_in(only) && is_there(key));
         self.gates.lose_copies(id);
-        for key in self.conflicts.keys_on(id) {
+        self.forget_keys(only, id);
+    }
+
+    pub(super) fn forget_keys(&mut self, only: Option<Database>, id: MemberId) {
+        self.directory.clear(only, id);
+        for key in self
+            .conflicts
+            .keys_on(id)
+            .into_iter()
+            .filter(|key| key.is_in(only))
+        {
             self.lose_copy(key, id);
         }
     }
@@ -95,7 +106,7 @@ impl Router {
     /// Removes a member that is not attached, and all that names it. Gives how many keys it had.
     pub(in crate::engine) fn retire(&mut self, id: MemberId, forgotten: bool) -> u64 {
         let keys = self.directory.keys_on(id);
-        self.drop_keys(id);
+        self.drop_keys(None, id);
         self.membership.remove(id, forgotten);
         self.review_placement();
         keys
@@ -177,6 +188,10 @@ impl Router {
     /// Has the session woken at the next tick, or at any change before.
     pub fn wake_soon(&mut self, session: SessionId) {
         self.gates.wait(session, Wait::Change);
+    }
+
+    pub fn wake(&mut self, session: SessionId) {
+        self.sessions.wake(session);
     }
 
     pub fn check_instance(&self, name: &str) -> Result<(), Error> {

@@ -4,7 +4,9 @@
 mod all_keys;
 mod backup;
 mod checks;
+mod completion;
 mod copies;
+mod gated;
 mod members;
 mod read_cache;
 mod request;
@@ -15,7 +17,7 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use redistinto_store::CacheCounters;
 
-pub use self::checks::check_bounds;
+pub use self::{checks::check_bounds, gated::Entry};
 use super::{
     conflicts::Conflicts,
     counters::Counters,
@@ -30,8 +32,8 @@ use super::{
 };
 use crate::{
     model::{
-        Allowance, Attachment, Delivery, Fingerprinter, Litter, MemberId, Now, Saved, ScriptId,
-        SessionId,
+        Allowance, Attachment, Delivery, Fingerprinter, Litter, Map, MemberId, Now, Saved,
+        ScriptId, SessionId,
     },
     settings::Settings,
 };
@@ -84,6 +86,8 @@ pub struct Router {
     pub(super) invalidation: Invalidation,
     pub(super) counters: Counters,
     backup: Option<Backup>,
+    /// When each member last finished a dump that a client asked for.
+    saved_at: Map<MemberId, u64>,
     now: Now,
     /// With etcd, until when no other coordinator can lead.
     lease: Option<Duration>,
@@ -109,6 +113,7 @@ impl Router {
             invalidation: Invalidation::new(&config),
             counters: Counters::default(),
             backup: None,
+            saved_at: Map::default(),
             now: Now::default(),
             lease: None,
             allowance: config.allowance(),
@@ -199,6 +204,7 @@ impl Router {
 
     pub fn close_session(&mut self, session: SessionId) {
         self.unwatch(session);
+        self.leave(session);
         self.end_backup(session);
         self.invalidation.trackers.close(session);
         self.sessions.close(session);

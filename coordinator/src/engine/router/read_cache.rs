@@ -47,7 +47,8 @@ impl Router {
             && let Some(slot) = self.directory.get(command.key)
             && self.membership[slot.member()].counts_references()
         {
-            let touch = Instruction::Op(Op::new(command.op.key, Action::Touch));
+            let stored = command.stored_key();
+            let touch = Instruction::Op(Op::new(&stored, Action::Touch));
             (self.links).send_later(slot.member(), &touch, Purpose::Question, None);
         }
         let ticket = self.sessions.reserve(session, 1, value.data.len());

@@ -1,4 +1,4 @@
-//! The path of a request: it is admitted, routed to an instance, answered and completed.
+//! The path of a request: it is admitted and routed to an instance. `completion` takes the answer.
 //!
 //! Commands enter in one total order and join their instances' queues in that order. Instances run
 //! their queues in order too, so whatever is submitted in one turn is isolated from other clients,
@@ -6,18 +6,13 @@
 
 use redistinto_proto::{
     Error,
-    wire::{Action, Answer, Effect, Expiry, IfMissing, Instruction, Scope, Traits},
+    wire::{Action, Answer, Expiry, IfMissing, Instruction, Scope, Traits},
 };
 
 use super::Router;
 use crate::{
-    engine::{
-        directory::Slot,
-        gates::Wait,
-        links::{Pending, Purpose, Step},
-        membership::Subject,
-    },
-    model::{Command, Fingerprint, MemberId, SessionId, Ticket},
+    engine::{directory::Slot, gates::Wait, links::Purpose, membership::Subject},
+    model::{Command, MemberId, SessionId},
 };
 
 /// The commands of a large request are loaded into the processor's cache so many at a time.
@@ -98,8 +93,35 @@ impl Router {
             () if is_calm => None,
             () => commands.iter().find_map(|c| self.obstacle(session, c)),
         };
-        wait.inspect(|wait| self.gates.wait(session, *wait))
-            .is_none()
+        match wait {
+            Some(wait) => self.gates.wait(session, wait),
+            None if self.gates.queues.is_empty() || self.pass_gates(session, commands) => {
+                return true;
+            }
+            None => self.gates.queue_up(session),
+        }
+        false
+    }
+
+    /// A page of a scan and a count wait for no gate.
+    fn pass_gates(&mut self, session: SessionId, commands: &[Command]) -> bool {
+        let sees_all = |it: &Command| {
+            matches!(
+                it.op.action,
+                Action::Flush
+                    | Action::Scan {
+                        count: u64::MAX,
+                        ..
+                    }
+            )
+        };
+        let keyed = commands
+            .iter()
+            .filter(|it| it.op.action.traits().scope != Scope::Store);
+        match commands.iter().any(sees_all) {
+            true => self.gates.queues.pass_all(session),
+            false => self.gates.queues.pass(session, keyed.map(|it| it.key)),
+        }
     }
 
     fn obstacle(&self, session: SessionId, command: &Command) -> Option<Wait> {
@@ -175,15 +197,21 @@ impl Router {
     }
 
     #[inline]
-    fn run(&mut self, session: SessionId, commands: &[Command], checked: Result<(), Error>) {
+    pub(super) fn run(
+        &mut self,
+        session: SessionId,
+        commands: &[Command],
+        checked: Result<(), Error>,
+    ) {
         let (mut errors, is_unit) = (0, self.begin_unit(commands));
         for (index, command) in commands.iter().enumerate() {
             if index > 0 && index % WARMED == 0 {
                 self.warm(&commands[index..]);
             }
-            let routed = checked.clone().and_then(|()| match command.relative {
-                true => self.route(session, &command.at(self.now.unix_millis)),
-                false => self.route(session, command),
+            let routed = checked.clone().and_then(|()| match command {
+                _ if command.relative => self.route(session, &command.at(self.now.unix_millis)),
+                _ if command.renames => self.route_rename(session, command, &commands[index + 1]),
+                _ => self.route(session, command),
             });
             if let Err(mut error) = routed {
                 errors += 1;
@@ -199,10 +227,10 @@ impl Router {
     }
 
     #[inline]
-    fn route(&mut self, session: SessionId, command: &Command) -> Result<(), Error> {
+    pub(super) fn route(&mut self, session: SessionId, command: &Command) -> Result<(), Error> {
         let traits = command.op.action.traits();
         match traits.scope {
-            Scope::Store => return self.route_all_keys(session, command.op.action),
+            Scope::Store => return self.route_all_keys(session, command),
             Scope::Write => self.counters.writes += 1,
             Scope::Read => {
                 self.counters.reads += 1;
@@ -266,7 +294,7 @@ impl Router {
         let creates = traits.if_missing == IfMissing::Creates;
         let target = creates.then(|| self.place(command.op.key)).transpose()?;
         if let Some(slot) = slot {
-            self.open_conflict(key, command.op.key, slot);
+            self.open_conflict(key, &command.stored_key(), slot);
         }
         match target {
             Some(member) => return self.forward(session, command, traits, member, None),
@@ -299,20 +327,7 @@ impl Router {
         }
         let purpose = match action {
             _ if traits.scope == Scope::Write => {
-                self.invalidation.may_change(key, &mut self.sessions);
-                let limit = self.config.max_value_size;
-                let size = self.directory.begin_write(key, member, traits.size, limit);
-                let creates = traits.if_missing == IfMissing::Creates;
-                Purpose::Write {
-                    key,
-                    entries: if creates {
-                        self.config.entries_for(command.op.key, size) as u32
-                    } else {
-                        0
-                    },
-                    is_new: slot.is_none(),
-                    blind: self.is_blind(action),
-                }
+                self.begin_write(command, traits, member, slot.is_none())
             }
             Action::Store => {
                 self.store(session, command, Some(member));
@@ -325,12 +340,35 @@ impl Router {
             },
         };
         let ticket = self.sessions.reserve(session, 1, owed);
+        let stored = command.stored_key();
         let instruction = match command.sparing {
-            true => Instruction::Sparing(command.op),
-            false => Instruction::Op(command.op),
+            true => Instruction::Sparing(command.on(&stored)),
+            false => Instruction::Op(command.on(&stored)),
         };
         self.links.send(member, &instruction, purpose, Some(ticket));
         Ok(())
+    }
+
+    #[inline]
+    pub(super) fn begin_write(
+        &mut self,
+        command: &Command,
+        traits: Traits,
+        member: MemberId,
+        is_new: bool,
+    ) -> Purpose {
+        let (key, limit) = (command.key, self.config.max_value_size);
+        self.invalidation.may_change(key, &mut self.sessions);
+        let size = self.directory.begin_write(key, member, traits.size, limit);
+        Purpose::Write {
+            key,
+            entries: match traits.if_missing {
+                IfMissing::Creates => self.config.entries_for(command.op.key, size) as u32,
+                _ => 0,
+            },
+            is_new,
+            blind: self.is_blind(command.op.action),
+        }
     }
 
     /// Whether an action leaves its key with no value, whatever that was.
@@ -344,127 +382,6 @@ impl Router {
                 at <= self.now.unix_millis && !(only.set || only.unset || only.later)
             }
             _ => false,
-        }
-    }
-}
-
-/// Completion: the directory follows each answer, which then goes to its session.
-impl Router {
-    /// Takes an instance's answer, which has no effect if it was lost with the link. Gives it back
-    /// if it is a task's.
-    #[inline]
-    pub(in crate::engine) fn resolve(
-        &mut self,
-        member: MemberId,
-        pending: Pending,
-        mut answer: Answer,
-        effect: Option<Effect>,
-    ) -> Option<(Step, Answer)> {
-        let subject = match pending.purpose {
-            Purpose::Task(step) => return Some((step, answer)),
-            Purpose::Question => Subject::Nothing,
-            Purpose::Read { key, whole } => {
-                if whole {
-                    self.was_read(member, key, &answer);
-                }
-                Subject::Read(key)
-            }
-            Purpose::TimeLeft(key, from) => {
-                if let Answer::Number(deadline @ 0..) = &mut answer {
-                    *deadline = deadline.saturating_sub(from as i64).max(0);
-                }
-                Subject::Read(key)
-            }
-            Purpose::Write { key, blind, .. } => {
-                let subject = self.was_written(member, key, (&answer, effect), blind);
-                if self.config.min_copies > 1 && effect.is_some_and(|effect| effect.changed) {
-                    self.doubt_without_copies(member, &mut answer);
-                }
-                subject
-            }
-            Purpose::Store(key) => Subject::Write(key),
-            Purpose::Unlink { key, has_value } => {
-                answer = self.was_unlinked(member, key, has_value, answer);
-                Subject::Write(key)
-            }
-            Purpose::Scan(topology) => self.was_scanned(member, topology, &mut answer),
-            Purpose::Flush => {
-                let subject = self.was_flushed(member, effect.is_none(), &answer);
-                effect.inspect(|_| self.doubt_without_copies(member, &mut answer));
-                subject
-            }
-            Purpose::Watch(session, key) => self.begin_watch(session, key, &mut answer),
-            Purpose::Version {
-                key,
-                conflict,
-                syncs,
-            } => {
-                self.take_version(member, key, conflict, syncs, &answer);
-                Subject::Nothing
-            }
-        };
-        self.complete(pending.ticket?, answer, subject);
-        None
-    }
-
-    #[inline]
-    fn was_written(
-        &mut self,
-        member: MemberId,
-        key: Fingerprint,
-        (answer, effect): (&Answer, Option<Effect>),
-        blind: bool,
-    ) -> Subject {
-        // An instance that was lost may have a value, and will tell when it returns.
-        let (size, changed) = effect.map_or((Some(0), false), |e| (e.size, e.changed));
-        if changed {
-            self.invalidation.watches.spoil(key, Some(member));
-        }
-        // A change that a failed log may lose must not cost the key its older copy.
-        let is_sure = !matches!(answer, Answer::Failed(_));
-        let (changed, blind) = (changed && is_sure, blind && is_sure);
-        self.directory.end_write(key, size, changed);
-        if changed || blind {
-            self.membership.note_write(key, Some(member));
-        }
-        if !self.conflicts.is_empty() {
-            self.conclude_write(member, key, effect, changed || blind);
-        }
-        if changed || blind {
-            Subject::Write(key)
-        } else {
-            Subject::Read(key)
-        }
-    }
-
-    pub(in crate::engine) fn answer_now(&mut self, to: SessionId, answer: Answer, of: Subject) {
-        let ticket = self.sessions.reserve(to, 1, 0);
-        self.complete(ticket, answer, of);
-    }
-
-    /// Adds a part to a session's answer, and releases it unless it must wait for the journal.
-    #[inline]
-    pub(in crate::engine) fn complete(&mut self, ticket: Ticket, part: Answer, subject: Subject) {
-        if let Answer::Failed(error) = &part {
-            *self.counters.errors.entry(error.code).or_default() += 1;
-        }
-        if !self.sessions.add_part(ticket, part) {
-            return;
-        }
-        if self.membership.journal().is_saved() {
-            self.sessions.release(ticket);
-        } else {
-            self.membership.hold(ticket, subject);
-            self.release_saved();
-        }
-    }
-
-    pub(in crate::engine) fn release_saved(&mut self) {
-        while let Some((ticket, doubt)) = self.membership.next_released() {
-            if let Some(error) = doubt {
-                self.sessions.add_part(ticket, error.into());
-            }
-            self.sessions.release(ticket);
         }
     }
 }

@@ -28,7 +28,13 @@ impl Router {
         let ticket = self.sessions.reserve(session, asked.len() as u32 + 1, 0);
         for (member, question) in asked {
             let purpose = Purpose::Watch(session, question.key);
-            (self.links).send(member, &Instruction::Op(question.op), purpose, Some(ticket));
+            let stored = question.stored_key();
+            (self.links).send(
+                member,
+                &Instruction::Op(question.on(&stored)),
+                purpose,
+                Some(ticket),
+            );
         }
         self.complete(ticket, Answer::Number(0), Subject::Nothing);
         Ok(())

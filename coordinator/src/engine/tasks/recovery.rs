@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 
 use redistinto_proto::{
     Code, Error,
-    wire::{Action, Answer, Instruction, Op},
+    wire::{Action, Answer, Instruction, Op, Selection},
 };
+use redistinto_store::Database;
 use tracing::{info, warn};
 
 use crate::{
@@ -131,7 +132,7 @@ impl Recovery {
             return Err(Code::Internal.error("it cannot list its keys"));
         };
         *phase = Phase::Listing(Some(page.cursor).filter(|cursor| *cursor != 0));
-        let keys = Vec::from_iter(page.keys.iter().map(|name| router.fingerprinter.of(name)));
+        let keys = Vec::from_iter(page.keys.iter().map(|name| router.fingerprinter.of_stored(name)));
         keys.iter().for_each(|key| router.directory.warm(*key));
         for ((name, key), size) in page.keys.iter().zip(keys).zip(page.sizes) {
             claim(router, member, name, key, size);
@@ -152,7 +153,7 @@ impl Recovery {
         answer.into_result().map_err(|error| {
             Code::DiskError.error(format!("it cannot give up its old values: {error}"))
         })?;
-        router.drop_keys(member);
+        router.drop_keys(None, member);
         *phase = Phase::Purged;
         Ok(())
     }
@@ -191,6 +192,7 @@ fn claim(router: &mut Router, member: MemberId, name: &[u8], key: Fingerprint, s
             return router.tell(member, Instruction::Discard(name));
         }
         Some(Missed::Flush | Missed::Unknown) => return,
+        Some(missed) if missed.has_flush_of(key.database()) => return,
         _ => {}
     }
     let moving = router.gates.move_of(key);
@@ -228,6 +230,12 @@ fn claim(router: &mut Router, member: MemberId, name: &[u8], key: Fingerprint, s
 }
 
 fn bring_up(router: &mut Router, member: MemberId) -> Phase {
+    for database in Database::all() {
+        if (router.membership.missed(member)).is_some_and(|it| it.has_flush_of(database)) {
+            let keys = Selection::of(Some(database.number())).to_key();
+            router.tell(member, Instruction::Op(Op::new(&keys, Action::Flush)));
+        }
+    }
     router.spoil_watches_on(member);
     router.directory.retire_older(member);
     router.membership.set_state(member, State::CatchingUp);

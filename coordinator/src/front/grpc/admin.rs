@@ -73,13 +73,17 @@ impl Admin for Node {
 
     async fn block(&self, request: Request<v1::Key>) -> Reply<v1::LockStatus> {
         Ok(Response::new(
-            self.cluster()?.set_blocked(&request.get_ref().key, true)?,
+            self.cluster()?
+                .set_blocked(&request.get_ref().key, true)
+                .await?,
         ))
     }
 
     async fn unblock(&self, request: Request<v1::Key>) -> Reply<v1::LockStatus> {
         Ok(Response::new(
-            self.cluster()?.set_blocked(&request.get_ref().key, false)?,
+            self.cluster()?
+                .set_blocked(&request.get_ref().key, false)
+                .await?,
         ))
     }
 

@@ -17,7 +17,7 @@ use super::framing::{
 };
 use crate::{
     engine::{Acquired, Ending, Kind},
-    runtime::{Arrival, Budget, Cluster, Node, Runner, Terminal, disconnected, stopped},
+    runtime::{Arrival, Budget, Cluster, Node, Runner, Session, Terminal, disconnected, stopped},
 };
 
 /// The fields of a `RunRequest`.
@@ -107,7 +107,7 @@ async fn lock(node: Node, mut inbox: Inbox) -> Result<Response, Status> {
 
 /// Takes a client's lock, and holds it until it is killed.
 async fn hold(
-    cluster: &Cluster,
+    cluster: &Arc<Cluster>,
     arrival: &Arrival,
     key: &[u8],
     patience: Duration,
@@ -129,6 +129,9 @@ async fn hold(
                     .0
             }
         };
+        arrival
+            .unless_ended(Session::open(cluster).pass_gate(key))
+            .await?;
         let grant = encode(v1::Grant {
             fencing_token: token.0,
             script_id: id.0,

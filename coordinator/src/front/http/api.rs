@@ -110,12 +110,14 @@ pub async fn resume(State(node): State<Node>) -> Reply<v1::Paused> {
 
 pub async fn block(State(node): State<Node>, named: Body<Key>) -> Reply<v1::LockStatus> {
     let (Json(key), cluster) = (named?, node.cluster()?);
-    Ok(Json(cluster.set_blocked(&key.bytes(&cluster), true)?))
+    Ok(Json(cluster.set_blocked(&key.bytes(&cluster), true).await?))
 }
 
 pub async fn unblock(State(node): State<Node>, named: Body<Key>) -> Reply<v1::LockStatus> {
     let (Json(key), cluster) = (named?, node.cluster()?);
-    Ok(Json(cluster.set_blocked(&key.bytes(&cluster), false)?))
+    Ok(Json(
+        cluster.set_blocked(&key.bytes(&cluster), false).await?,
+    ))
 }
 
 pub async fn kill(State(node): State<Node>, named: Body<Id>) -> Reply<v1::ScriptInfo> {

@@ -1,14 +1,28 @@
 //! All that this front asks of the cluster. No other module here calls the engine.
 
-use std::{sync::Arc, task::Waker, time::Duration};
+use std::{
+    cell::Cell,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    task::Waker,
+    time::Duration,
+};
 
-use redistinto_proto::{Error, v1, wire::Action};
-use redistinto_store::CacheCounters;
+use redistinto_proto::{
+    Error, v1,
+    wire::{Action, Answer},
+};
+use redistinto_store::{CacheCounters, Database};
 
-use super::replies::{Replies, Shape};
+use super::{
+    clients::Presence,
+    profile::Profile,
+    replies::{Replies, Shape},
+    shared::Shared,
+};
 use crate::{
-    engine::{Counters, Watched, check_bounds},
-    model::{Command, Delivery, Fingerprinter, SMALL, footprint},
+    engine::{Counters, Router, Watched, check_bounds},
+    model::{Command, Delivery, Fingerprinter, Now, SMALL, SessionId, footprint},
+    platform::Platform,
     runtime::{Budget, Charge, Cluster, Node, Session},
     settings::Settings,
 };
@@ -18,7 +32,9 @@ pub struct Batch<'a> {
     commands: Vec<Command<'a>>,
     fingerprinter: Fingerprinter,
     longest_lifetime: i64,
-    /// Whether reads are tracked.
+    pub entry_size: u32,
+    /// That of the commands that are pushed next, and whether their reads are tracked.
+    pub database: Database,
     pub track: bool,
 }
 
@@ -28,9 +44,23 @@ impl<'a> Batch<'a> {
         self.commands.len()
     }
 
-    /// Refuses what could never run.
-    pub fn check_bounds(&self, config: &Settings) -> Result<(), Error> {
-        (self.commands.iter()).try_for_each(|command| check_bounds(config, &command.op))
+    /// An empty one like it.
+    pub fn another<'b>(&self) -> Batch<'b> {
+        Batch {
+            commands: Vec::new(),
+            ..*self
+        }
+    }
+
+    pub fn commands(&self) -> &[Command<'a>] {
+        &self.commands
+    }
+
+    /// Pushes a command on all keys, and gives it to be made more exact.
+    pub fn push_on_all(&mut self, action: Action<'a>) -> &mut Command<'a> {
+        let place = self.commands.len();
+        self.push(b"", action);
+        &mut self.commands[place]
     }
 
     #[inline]
@@ -41,7 +71,7 @@ impl<'a> Batch<'a> {
     /// If it is `relative`, the deadline that it sets or asks for counts from when it runs.
     #[inline]
     pub fn push_timed(&mut self, key: &'a [u8], action: Action<'a>, relative: bool) {
-        let mut command = self.fingerprinter.command(key, action);
+        let mut command = self.fingerprinter.command_in(self.database, key, action);
         (command.track, command.relative) = (self.track, relative);
         self.commands.push(command);
     }
@@ -75,7 +105,8 @@ pub struct Statistics {
     pub counters: Counters,
     pub cache: CacheCounters,
     pub members: Vec<v1::Member>,
-    pub clients: usize,
+    /// When all instances had last been saved at a client's request, or else when this started.
+    pub saved_at: u64,
     /// The scripts, those of them that are blocked, and the locks.
     pub scripts: (usize, usize, usize),
 }
@@ -84,20 +115,66 @@ pub struct Statistics {
 pub struct Backend {
     session: Session,
     node: Node,
+    pub shared: Arc<Shared>,
+    pub presence: Arc<Presence>,
+    /// The time of its last turn.
+    pub now: Now,
     /// For large answers that have left the engine, until the connection has charged for them.
     pub in_transit: Charge,
     /// A longer one would give a deadline that does not fit in 64 bits.
     longest_lifetime: i64,
+    draws: Cell<u64>,
+}
+
+impl Drop for Backend {
+    fn drop(&mut self) {
+        self.shared.clients.remove(self.presence.id);
+    }
 }
 
 impl Backend {
-    pub fn new(node: &Node, cluster: &Arc<Cluster>) -> Self {
+    pub fn new(address: String, shared: &Arc<Shared>, node: &Node, cluster: &Arc<Cluster>) -> Self {
+        let (session, now) = (Session::open(cluster), cluster.platform.now());
         Self {
-            session: Session::open(cluster),
+            presence: shared.clients.add(session.id, address, now.monotonic),
+            session,
             node: node.clone(),
+            shared: shared.clone(),
+            now,
             in_transit: node.budget.charge(),
-            longest_lifetime: i64::MAX - cluster.platform.now().unix_millis as i64,
+            longest_lifetime: i64::MAX - now.unix_millis as i64,
+            draws: Cell::new(0),
         }
+    }
+
+    pub fn settings(&self) -> Arc<Settings> {
+        self.session.cluster.config.clone()
+    }
+
+    pub fn platform(&self) -> &Arc<dyn Platform> {
+        &self.session.cluster.platform
+    }
+
+    /// A number that a client cannot foresee.
+    pub fn chance(&self) -> u64 {
+        let draw = [
+            self.now.unix_millis,
+            self.presence.id,
+            self.draws.replace(self.draws.get() + 1),
+        ];
+        (self.session.cluster.fingerprinter)
+            .of(draw.map(u64::to_le_bytes).as_flattened())
+            .bits()
+    }
+
+    /// Refuses what could never run.
+    pub fn check_bounds(&self, batch: &Batch) -> Result<(), Error> {
+        let mut checked =
+            (batch.commands.iter()).try_for_each(|it| check_bounds(self.config(), &it.op));
+        if let Err(error) = &mut checked {
+            self.shared.advise(self.config(), error);
+        }
+        checked
     }
 
     pub fn config(&self) -> &Settings {
@@ -115,12 +192,14 @@ impl Backend {
     }
 
     #[inline]
-    pub fn batch<'a>(&self, capacity: usize, track: bool) -> Batch<'a> {
+    pub fn batch<'a>(&self, capacity: usize, profile: &Profile) -> Batch<'a> {
         Batch {
             commands: Vec::with_capacity(capacity),
             fingerprinter: self.session.cluster.fingerprinter,
             longest_lifetime: self.longest_lifetime,
-            track,
+            entry_size: self.config().entry_size as u32,
+            database: profile.database,
+            track: profile.tracking,
         }
     }
 
@@ -134,20 +213,55 @@ impl Backend {
         replies: &mut Replies,
         waker: &Waker,
     ) -> (usize, bool) {
-        let (id, mut turn, mut took) = (self.session.id, self.session.cluster.turn(), false);
-        let (submitted, mut bytes) = (turn.submit_each(id, &batch.commands, sizes), 0);
-        turn.take(id, waker, |delivery| {
-            took = true;
-            match delivery {
-                Delivery::Answer(answer) => {
-                    bytes += footprint(&answer);
-                    replies.answers.push_back(answer);
-                }
-                Delivery::Invalidation(key) => replies.invalidate(key),
-            }
+        let before = replies.taken();
+        let submitted = self.turn(replies, waker, |router, id| {
+            router.submit_each(id, &batch.commands, sizes)
         });
+        (submitted, replies.taken() > before)
+    }
+
+    /// Takes a turn at the engine, and then collects what is ready.
+    #[inline]
+    pub fn turn<T>(
+        &mut self,
+        replies: &mut Replies,
+        waker: &Waker,
+        work: impl FnOnce(&mut Router, SessionId) -> T,
+    ) -> T {
+        let (id, mut turn) = (self.session.id, self.session.cluster.turn());
+        let (outcome, mut bytes) = (work(&mut turn, id), 0);
+        turn.take(id, waker, |delivery| match delivery {
+            Delivery::Answer(mut answer) => {
+                if let Answer::Failed(error) = &mut answer {
+                    self.shared.advise(&self.session.cluster.config, error);
+                }
+                bytes += footprint(&answer);
+                replies.answers.push_back(answer);
+            }
+            Delivery::Invalidation(key) => replies.invalidate(key),
+        });
+        self.now = turn.now();
         (self.in_transit).set(self.in_transit.bytes() + bytes / SMALL * SMALL);
-        (submitted, took)
+        outcome
+    }
+
+    pub fn leave_gates(&self) {
+        self.session.cluster.turn().leave(self.session.id);
+    }
+
+    /// Has another connection polled.
+    pub fn wake(&self, other: SessionId) {
+        self.session.cluster.turn().wake(other);
+    }
+
+    pub fn save_in_background(&self) {
+        let (mut session, shared) = (Session::open(&self.session.cluster), self.shared.clone());
+        self.platform().spawn(Box::pin(async move {
+            let cluster = session.cluster.clone();
+            let saved = cluster.during_term(session.call(b"", Action::Dump)).await;
+            shared.has_failed_to_save.store(saved.is_err(), Relaxed);
+            shared.is_saving.store(false, Relaxed);
+        }));
     }
 
     /// Submits all the requests with no other client's in between, or none.
@@ -169,8 +283,8 @@ impl Backend {
     }
 
     /// `None` if it has to wait. One answer follows a success.
-    pub fn watch(&self, keys: &[&[u8]]) -> Option<Result<(), Error>> {
-        let mut questions = self.batch(keys.len(), false);
+    pub fn watch(&self, keys: &[&[u8]], profile: &Profile) -> Option<Result<(), Error>> {
+        let mut questions = self.batch(keys.len(), profile);
         (keys.iter()).for_each(|key| questions.push(key, Action::Deadline));
         let (id, mut turn) = (self.session.id, self.session.cluster.turn());
         (turn.admits(id, &questions.commands)).then(|| turn.watch(id, &questions.commands))
@@ -178,6 +292,14 @@ impl Backend {
 
     pub fn unwatch(&self) {
         self.session.cluster.turn().unwatch(self.session.id);
+    }
+
+    /// It changes whenever a coordinator starts to lead.
+    pub fn run_id(&self) -> String {
+        format!(
+            "{:016x}{:024x}",
+            self.session.cluster.id, self.session.cluster.epoch
+        )
     }
 
     pub fn uptime(&self) -> Duration {
@@ -201,7 +323,11 @@ impl Backend {
             counters,
             cache,
             members: turn.members(),
-            clients: turn.sizes().1,
+            saved_at: (turn.saved_at()).unwrap_or(
+                turn.now()
+                    .unix_millis
+                    .saturating_sub(self.node.uptime().as_millis() as u64),
+            ),
             scripts: turn.scripts.sizes(),
         }
     }

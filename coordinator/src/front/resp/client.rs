@@ -1,6 +1,6 @@
 //! One client's requests, taken in order from its bytes. It has no socket.
 
-use std::{ops::Range, sync::Arc, task::Waker};
+use std::{ops::Range, sync::atomic::Ordering::Relaxed, task::Waker, time::Duration};
 
 use redistinto_proto::Error;
 
@@ -11,13 +11,13 @@ use super::{
         parser::{self, Bounds, Malformed, Parser},
     },
     commands::{self, Handler, MANY_WORDS, Request, is},
+    gated::Job,
+    profile::Profile,
     replies::{Replies, Shape},
-    state::{ClientState, Profile},
+    slow_log::{self, Sample},
+    state::ClientState,
 };
-use crate::{
-    front::access::Role,
-    runtime::{Cluster, Node},
-};
+use crate::front::access::Role;
 
 /// The most requests that enter the engine at a time, so that other connections get their turn.
 const BATCH: usize = 512;
@@ -62,11 +62,16 @@ pub struct Client {
     batch_size: usize,
     /// While all requests are refused: why, and how many have yet to be told.
     shedding: Option<(String, usize)>,
+    job: Option<Box<Job>>,
+    /// The name of its last command on data.
+    command: &'static str,
+    /// The first of the requests that it has waited for since this time.
+    timed: Option<(Sample, Duration)>,
 }
 
 impl Client {
-    pub fn new(id: u64, node: &Node, cluster: &Arc<Cluster>) -> Self {
-        let backend = Backend::new(node, cluster);
+    pub fn new(backend: Backend) -> Self {
+        let id = backend.presence.id;
         let role = (backend.config().access.is_open()).then_some(Role::Operator);
         let state = ClientState {
             backend,
@@ -78,6 +83,7 @@ impl Client {
             },
             transaction: None,
             watching: false,
+            gated: None,
             waits_until: None,
             is_over: false,
         };
@@ -87,6 +93,9 @@ impl Client {
             parser,
             batch_size: BATCH,
             shedding: None,
+            job: None,
+            command: "",
+            timed: None,
         }
     }
 
@@ -94,7 +103,10 @@ impl Client {
     #[inline]
     pub fn held_bytes(&self) -> usize {
         let queued = (self.state.transaction.as_ref()).map_or(0, |transaction| transaction.bytes);
-        queued + self.parser.held_bytes() + self.state.replies.bytes()
+        queued
+            + self.job.as_ref().map_or(0, |job| job.bytes)
+            + self.parser.held_bytes()
+            + self.state.replies.bytes()
     }
 
     #[inline]
@@ -148,11 +160,18 @@ impl Client {
     /// Runs requests from the start of `input`, and collects the answers that are ready.
     #[inline]
     pub fn advance(&mut self, input: &[u8], waker: &Waker) -> Progress {
-        let (expected, track) = (
-            input.len().div_ceil(32).min(16),
-            self.state.profile.tracking,
-        );
-        let mut batch = self.state.backend.batch(expected, track);
+        if self.job.is_some() {
+            let (backend, replies) = (&mut self.state.backend, &mut self.state.replies);
+            backend.turn(replies, waker, |_, _| {});
+            let again = self.advance_job(waker);
+            return Progress {
+                used: 0,
+                waits: !again,
+                again,
+            };
+        }
+        let expected = input.len().div_ceil(32).min(16);
+        let mut batch = self.state.backend.batch(expected, &self.state.profile);
         let mut steps = Vec::with_capacity(expected);
         let held = match input {
             [] => None,
@@ -167,6 +186,14 @@ impl Client {
         if waits || submitted == self.batch_size {
             self.batch_size = BATCH.min(2 * submitted + 2);
         }
+        if submitted > 0 {
+            if replies.owed() == 0 {
+                self.timed = Some((Sample::of(input), backend.now.monotonic));
+            }
+            backend.shared.commands.fetch_add(submitted as u64, Relaxed);
+            let mut activity = backend.presence.activity.lock();
+            (activity.command, activity.at) = (self.command, backend.now.monotonic);
+        }
         for (shape, end) in steps.into_iter().take(submitted) {
             replies.expect(shape);
             used = end;
@@ -180,11 +207,70 @@ impl Client {
             Some((held, end)) => {
                 let ran = self.run_held(held);
                 used = if ran { end } else { used };
-                (!ran, ran || took)
+                let goes_on = ran && self.finish_request(waker);
+                (!goes_on, goes_on || took)
             }
         };
         self.parser.shrink();
         Progress { used, waits, again }
+    }
+
+    /// Follows a request that ran by itself. Tells whether the next can run.
+    fn finish_request(&mut self, waker: &Waker) -> bool {
+        let state = &mut self.state;
+        state.backend.shared.commands.fetch_add(1, Relaxed);
+        let Some(gated) = state.gated.take() else {
+            self.show_profile();
+            return true;
+        };
+        let first = gated.requests.first().map(|words| Sample::of_words(words));
+        self.timed = first.map(|sample| (sample, state.backend.now.monotonic));
+        self.job = Some(Box::new(Job::new(gated, state)));
+        state.replies.awaits_job = true;
+        self.advance_job(waker)
+    }
+
+    /// Tells whether it has ended.
+    fn advance_job(&mut self, waker: &Waker) -> bool {
+        let Some(reply) = self
+            .job
+            .as_mut()
+            .and_then(|job| job.advance(&mut self.state, waker))
+        else {
+            return false;
+        };
+        (self.job, self.state.replies.awaits_job) = (None, false);
+        self.state.replies.expect(reply);
+        self.show_profile();
+        true
+    }
+
+    fn show_profile(&self) {
+        let mut activity = self.state.backend.presence.activity.lock();
+        activity.profile.clone_from(&self.state.profile);
+        activity.queued = self.state.transaction.as_ref().map(|it| it.queued.len());
+    }
+
+    /// Writes the replies that are ready. Tells whether there were any.
+    #[inline]
+    pub fn write_replies(&mut self) -> bool {
+        let (has_written, backend) = (self.state.replies.write(), &self.state.backend);
+        if has_written && let Some((request, since)) = self.timed.take() {
+            let took = backend.now.monotonic.saturating_sub(since);
+            if took >= slow_log::THRESHOLD {
+                let client = [
+                    backend.presence.address.clone(),
+                    self.state.profile.name.clone(),
+                ];
+                (backend.shared.slow_log.lock()).add(
+                    request,
+                    took,
+                    backend.now.unix_millis,
+                    client,
+                );
+            }
+        }
+        has_written
     }
 
     /// Reads requests on data into a batch. Stops at any other, and gives it and where it ends.
@@ -220,6 +306,7 @@ impl Client {
             {
                 let reply = handler(Request::new(spec.name, &words[1..], batch));
                 steps.push((Shape::or_error(reply), start));
+                self.command = spec.name;
             } else {
                 return Some((Held::Array(words), start));
             }

@@ -5,7 +5,7 @@ use std::{
     future::poll_fn,
     io,
     pin::{Pin, pin},
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     task::{Context, Poll, ready},
 };
 
@@ -16,9 +16,11 @@ use tokio::{
 use tracing::warn;
 
 use super::{
+    backend::Backend,
     client::{Client, Progress},
     codec::output::wording,
     input::Input,
+    shared::Shared,
     spare,
     stall::Stall,
 };
@@ -54,14 +56,14 @@ struct Connection<'a, S> {
 pub async fn converse<S: AsyncRead + AsyncWrite + Unpin>(
     socket: &mut S,
     peer: &(dyn Display + Sync),
-    id: u64,
+    shared: &Arc<Shared>,
     node: &Node,
     cluster: &Arc<Cluster>,
 ) -> io::Result<()> {
     let mut connection = Connection {
         socket,
         cluster,
-        client: Client::new(id, node, cluster),
+        client: Client::new(Backend::new(peer.to_string(), shared, node, cluster)),
         input: Input::default(),
         is_hungry: true,
         written: 0,
@@ -105,9 +107,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         for _ in 0..BATCHES_PER_POLL {
             // Unless this had to wait, nothing wakes the task for input.
             let may_read = self.read(cx).is_ready();
+            self.client.state.is_over |= self.is_killed();
             let runs = !self.client.state.is_over && self.has_room();
             let again = self.advance(runs, cx);
-            let replied = self.client.state.replies.write();
+            let replied = self.client.write_replies();
             // Requests that are still to run may add to this write.
             if again && self.unsent() < SMALL {
                 continue;
@@ -123,7 +126,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
                 continue;
             }
             let is_over = self.client.state.is_over || self.input.has_ended() && self.is_hungry;
-            let is_done = is_over && wrote && self.client.state.replies.owed() == 0;
+            let is_done =
+                is_over && (wrote || self.is_killed()) && self.client.state.replies.owed() == 0;
             return if is_done {
                 Poll::Ready(())
             } else {
@@ -153,6 +157,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         self.is_hungry = is_shedding || used == input.len() || runs && !waits && !again;
         self.input.used += used;
         again
+    }
+
+    #[inline]
+    fn is_killed(&self) -> bool {
+        self.client.state.backend.presence.is_killed.load(Relaxed)
     }
 
     fn unsent(&self) -> usize {

@@ -4,11 +4,17 @@
 
 mod backend;
 mod client;
+mod clients;
 mod codec;
 mod commands;
 mod connection;
+mod gated;
 mod input;
+mod lua;
+mod profile;
 mod replies;
+mod shared;
+mod slow_log;
 mod spare;
 mod stall;
 mod state;
@@ -18,7 +24,7 @@ use std::sync::Arc;
 use tokio::{io::AsyncWriteExt, task::JoinSet};
 
 use self::codec::output::{self, Output};
-pub use self::{codec::parser, connection::converse};
+pub use self::{codec::parser, connection::converse, shared::Shared};
 use crate::{
     front::listener::{Listener, Protocol, Socket},
     runtime::{Cluster, Node},
@@ -33,7 +39,7 @@ pub const PROTOCOL: Protocol = Protocol {
 };
 
 pub async fn serve(mut listener: Listener, node: Node) {
-    let (mut connections, mut accepted) = (JoinSet::new(), 0);
+    let (mut connections, shared) = (JoinSet::new(), Shared::new(listener.address.port()));
     let mut leading = node.leading.clone();
     let mut served: Option<Arc<Cluster>> = None;
     loop {
@@ -52,18 +58,17 @@ pub async fn serve(mut listener: Listener, node: Node) {
         let Some(socket) = socket else { continue };
         match node.cluster() {
             Ok(cluster) => {
-                accepted += 1;
                 served = Some(cluster.clone());
-                connections.spawn(answer(socket, accepted, node.clone(), cluster));
+                connections.spawn(answer(socket, shared.clone(), node.clone(), cluster));
             }
             Err(error) => _ = connections.spawn(refuse(socket, output::wording(&error))),
         }
     }
 }
 
-async fn answer(mut socket: Socket, id: u64, node: Node, cluster: Arc<Cluster>) {
+async fn answer(mut socket: Socket, shared: Arc<Shared>, node: Node, cluster: Arc<Cluster>) {
     let peer = socket.peer.address;
-    if converse(&mut socket, &peer, id, &node, &cluster)
+    if converse(&mut socket, &peer, &shared, &node, &cluster)
         .await
         .is_ok()
     {

@@ -3,13 +3,16 @@
 use std::{borrow::Cow, collections::VecDeque};
 
 use bytes::Bytes;
-use redistinto_proto::wire::Answer;
+use redistinto_proto::wire::{Answer, Pick};
+use redistinto_store::{Database, Store};
 
 use super::codec::output::{Output, wording};
 use crate::model::{footprint, rewind, trim};
 
 /// An error reply, with its prefix.
 pub type Refusal = Cow<'static, str>;
+
+pub const KEYSPACE: [Pick; 3] = [Pick::All, Pick::Expiring, Pick::TimeLeft];
 
 /// How a request's reply is made from the answers to its commands.
 #[derive(Debug)]
@@ -41,7 +44,14 @@ pub enum Shape {
     },
     /// Nil for a missing key, else this error.
     RefusedIfPresent(Box<Refusal>),
-    /// These sections of INFO, and then the keyspace.
+    /// One of the keys that the instances have picked, by this random number.
+    AnyKey(u32),
+    /// The bytes that a key takes, from its deadline and its value's length.
+    Memory {
+        key_bytes: u32,
+        entry_size: u32,
+    },
+    /// These sections of INFO, and then the keyspace, from [`KEYSPACE`] of each database.
     Info(Box<str>),
 }
 
@@ -85,7 +95,52 @@ impl Shape {
         match self {
             Self::Fixed(_) | Self::Protocol { .. } | Self::Transaction(_) => 0,
             Self::Ok(count) | Self::Sum(count) | Self::Array(count) => *count,
+            Self::Memory { .. } => 2,
+            Self::Info(_) => KEYSPACE.len() * Database::COUNT,
             _ => 1,
+        }
+    }
+
+    /// Writes the reply, and takes its answers.
+    #[inline]
+    pub fn write(self, output: &mut Output, answers: &mut VecDeque<Answer>) {
+        let count = self.commands();
+        if count == 1
+            && let Some(answer) = answers.pop_front()
+        {
+            return write_single(output, self, answer);
+        }
+        let failed = (answers.iter().take(count)).position(|a| matches!(a, Answer::Failed(_)));
+        let mut answers = answers.drain(..count);
+        let number = |answer| if let Answer::Number(n) = answer { n } else { 0 };
+        match self {
+            _ if failed.is_some() => {
+                (failed.and_then(|at| answers.nth(at)).into_iter()).for_each(|a| plain(output, a))
+            }
+            Self::Fixed(bytes) => output.raw(&bytes),
+            Self::Protocol { resp3 } => output.resp3 = resp3,
+            Self::Transaction(replies) => output.array(replies),
+            Self::Sum(_) => output.integer(answers.map(number).sum()),
+            Self::Array(_) => {
+                output.array(count);
+                answers.for_each(|answer| plain(output, answer));
+            }
+            Self::Memory {
+                key_bytes,
+                entry_size,
+            } => match Vec::from_iter(answers.map(number))[..] {
+                [deadline, length] if deadline >= -1 => {
+                    let entries = (length.max(1) as u64).next_multiple_of(entry_size.into());
+                    output.integer(
+                        (entries + Store::key_overhead(key_bytes as usize, deadline >= 0)) as i64,
+                    );
+                }
+                _ => output.nil(),
+            },
+            Self::Info(sections) => {
+                output.text(&(String::from(sections) + &keyspace(answers.map(number))))
+            }
+            _ => output.ok(),
         }
     }
 }
@@ -104,6 +159,8 @@ pub struct Replies {
     answers_used: u64,
     /// Replies of a transaction that are still to come. Nothing may come between them.
     in_transaction: usize,
+    /// Whether a gated request is under way, whose reply is not known yet.
+    pub awaits_job: bool,
 }
 
 impl Replies {
@@ -115,7 +172,13 @@ impl Replies {
 
     /// How many replies are not written yet.
     pub fn owed(&self) -> usize {
-        self.shapes.len()
+        self.shapes.len() + usize::from(self.awaits_job)
+    }
+
+    /// It grows with every answer and invalidation that comes.
+    #[inline]
+    pub fn taken(&self) -> usize {
+        self.answers.len() + self.invalidations.len()
     }
 
     /// The bytes that it holds, written or not.
@@ -155,7 +218,7 @@ impl Replies {
             if let Some(shape) = self.shapes.pop_front() {
                 self.shape_bytes -= shape.bytes();
                 self.left = (0, 0);
-                self.write_one(shape, count);
+                self.write_one(shape);
             }
         }
         let more: usize = self.answers.range(self.left.0..).map(footprint).sum();
@@ -167,45 +230,35 @@ impl Replies {
     }
 
     #[inline]
-    fn write_one(&mut self, shape: Shape, count: usize) {
-        let output = &mut self.output;
-        if !matches!(shape, Shape::Protocol { .. }) {
-            self.in_transaction = self.in_transaction.saturating_sub(1);
-        }
-        if count == 1
-            && let Some(answer) = self.answers.pop_front()
-        {
-            return write_single(output, shape, answer);
-        }
-        let failed = self
-            .answers
-            .iter()
-            .take(count)
-            .position(|a| matches!(a, Answer::Failed(_)));
-        let mut answers = self.answers.drain(..count);
-        match shape {
-            _ if failed.is_some() => failed
-                .and_then(|at| answers.nth(at))
-                .into_iter()
-                .for_each(|a| plain(output, a)),
-            Shape::Fixed(bytes) => output.raw(&bytes),
-            Shape::Protocol { resp3 } => output.resp3 = resp3,
-            Shape::Transaction(replies) => {
-                self.in_transaction = replies;
-                output.array(replies);
-            }
-            Shape::Sum(_) => output.integer(
-                answers
-                    .map(|a| if let Answer::Number(n) = a { n } else { 0 })
-                    .sum(),
-            ),
-            Shape::Array(_) => {
-                output.array(count);
-                answers.for_each(|answer| plain(output, answer));
-            }
-            _ => output.ok(),
+    fn write_one(&mut self, shape: Shape) {
+        self.in_transaction = match shape {
+            Shape::Protocol { .. } => self.in_transaction,
+            Shape::Transaction(replies) => replies,
+            _ => self.in_transaction.saturating_sub(1),
+        };
+        shape.write(&mut self.output, &mut self.answers);
+    }
+
+    /// The next so many answers, once all have come, for a request that makes its own reply.
+    pub fn take_answers(&mut self, count: usize) -> Option<impl Iterator<Item = Answer>> {
+        (self.answers.len() >= count).then(|| {
+            (self.answers_used, self.left) = (self.answers_used + count as u64, (0, 0));
+            self.answers.drain(..count)
+        })
+    }
+}
+
+fn keyspace(figures: impl Iterator<Item = i64>) -> String {
+    let mut text = String::from("# Keyspace\r\n");
+    for (database, [keys, expires, time_left]) in
+        Database::all().zip(Vec::from_iter(figures).as_chunks().0)
+    {
+        if *keys > 0 {
+            let mean = time_left / expires.max(&1);
+            text += &format!("db{database}:keys={keys},expires={expires},avg_ttl={mean}\r\n");
         }
     }
+    text
 }
 
 #[inline]
@@ -231,14 +284,10 @@ fn write_single(output: &mut Output, shape: Shape, answer: Answer) {
             page.keys.retain(|_| strings);
             plain(output, Answer::Keys(page));
         }
-        (Shape::Info(sections), Answer::Number(keys)) => {
-            let database = if keys > 0 {
-                format!("db0:keys={keys},expires=0,avg_ttl=0\r\n")
-            } else {
-                String::new()
-            };
-            output.text(&format!("{sections}# Keyspace\r\n{database}"));
-        }
+        (Shape::AnyKey(chance), Answer::Keys(page)) => match page.keys.len() {
+            0 => output.nil(),
+            count => output.bulk(&page.keys[chance as usize % count]),
+        },
         (_, answer) => plain(output, answer),
     }
 }

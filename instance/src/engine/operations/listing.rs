@@ -2,14 +2,13 @@
 
 use bytes::Bytes;
 use prost::Message;
+use redistinto_operations::owned;
 use redistinto_proto::{
     Code, Error,
     v1::{InstanceMap, MapRequest, PlacedValue},
-    wire::{Answer, Page, PageBound},
+    wire::{Answer, Page, Pick, Selection},
 };
-use redistinto_store::{Cursor, Entry, Store, Timestamp, glob};
-
-use super::reply::owned;
+use redistinto_store::{Cursor, Database, Entry, Keyspace, Store, Timestamp, glob};
 
 const MAX_PAGE_BYTES: usize = 64 << 20;
 const DEFAULT_MAP_VALUES: u32 = 1000;
@@ -19,23 +18,79 @@ const MAX_PREVIEW_BYTES: usize = 1 << 20;
 /// No less than what a listed value takes beside its key and preview.
 const PLACED_VALUE_BYTES: usize = 40;
 
+/// Passing over so many keys of other databases counts as looking at one.
+const PASSED: u64 = 16;
+
+fn databases(selection: Selection) -> impl Iterator<Item = Database> {
+    Database::all().filter(move |it| selection.database.is_none_or(|only| only == it.number()))
+}
+
+/// No value may have expired.
+pub(super) fn count(store: &Store, selection: Selection, now: Timestamp) -> i64 {
+    let figures = databases(selection).map(|database| {
+        let Keyspace {
+            keys,
+            expiring,
+            deadlines,
+            ..
+        } = store.keyspace(database);
+        match selection.pick {
+            Pick::Expiring => expiring.into(),
+            Pick::TimeLeft => deadlines.saturating_sub(u128::from(expiring) * u128::from(now.0)),
+            Pick::All | Pick::Any => keys.into(),
+        }
+    });
+    figures.sum::<u128>().try_into().unwrap_or(i64::MAX)
+}
+
+/// The first key of the selection from a place that `chance` chooses, if there is one.
+fn any(store: &Store, chance: u64, selection: Selection, now: Timestamp) -> Page {
+    let pass = |mut cursor| std::iter::from_fn(move || store.next_value(&mut cursor));
+    let start = Cursor(1 + (chance % u64::from(store.usage().values.max(1))) as u32);
+    let found = pass(start).chain(pass(Cursor::default())).find(|&slot| {
+        selection.database == Some(store.database(slot).number())
+            && !store.value(slot).is_expired(now)
+    });
+    let mut page = Page::default();
+    page.keys.extend(found.map(|slot| {
+        let mut key = Vec::new();
+        store.append_key(slot, &mut key);
+        Bytes::copy_from_slice(Database::split(&key).1)
+    }));
+    page
+}
+
+/// The keys of one database are listed by their names.
 pub(super) fn scan(
     store: &Store,
     cursor: u64,
     count: u64,
     pattern: Option<&[u8]>,
-    bound: &[u8],
+    selection: Selection,
     now: Timestamp,
 ) -> Result<Answer, Error> {
+    if databases(selection).all(|it| store.keyspace(it).keys == 0) {
+        return Ok(Answer::Keys(Box::default()));
+    } else if selection.pick == Pick::Any {
+        return Ok(Answer::Keys(any(store, cursor, selection, now).into()));
+    }
     let mut cursor = Cursor(cursor.try_into().unwrap_or(u32::MAX));
-    let PageBound(bound) = PageBound::from_key(bound);
+    let (bound, mut effort) = (selection.bound, count.max(1).saturating_mul(PASSED));
     let (mut bytes, mut lengths, mut sizes) = (Vec::new(), Vec::new(), Vec::new());
-    for _ in 0..count.max(1) {
-        let Some(slot) = store.next_value(&mut cursor) else {
-            break;
-        };
+    while effort > 0
+        && let Some(slot) = store.next_value(&mut cursor)
+    {
+        if (selection.database).is_some_and(|only| only != store.database(slot).number()) {
+            effort -= 1;
+            continue;
+        }
+        effort = effort.saturating_sub(PASSED);
         let start = bytes.len();
         store.append_key(slot, &mut bytes);
+        if selection.database.is_some() {
+            let end = bytes.len() - Database::split(&bytes[start..]).1.len();
+            bytes.drain(start..end);
+        }
         if store.value(slot).is_expired(now)
             || pattern.is_some_and(|pattern| !glob::matches(pattern, &bytes[start..]))
         {
@@ -48,7 +103,7 @@ pub(super) fn scan(
             return Err(
                 Code::Busy.error("the keys take more than 64 MiB; use SCAN with a smaller COUNT")
             );
-        } else if bytes.len() as u64 + PageBound::PER_KEY * lengths.len() as u64 > bound {
+        } else if bytes.len() as u64 + Selection::PER_KEY * lengths.len() as u64 > bound {
             return Err(Code::Busy.error(
                 "the keys take too much memory; use SCAN with a smaller COUNT, or see \
                  --max-queued-bytes",
@@ -101,7 +156,10 @@ fn list_values(store: &Store, from: Entry, to: Entry, request: &MapRequest, map:
         previewed += preview;
         bytes += key.len() + PLACED_VALUE_BYTES;
         map.values.push(PlacedValue {
-            key: key.into(),
+            key: match Database::split(&key) {
+                (Database::ZERO, name) => Bytes::copy_from_slice(name),
+                (database, name) => [format!("db{database}/").as_bytes(), name].concat().into(),
+            },
             first_entry: span.first.0.into(),
             entries: span.entries.into(),
             size: value.bytes.len() as u64,

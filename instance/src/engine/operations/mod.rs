@@ -1,25 +1,21 @@
 //! What each operation on the link does to the data.
 
 mod listing;
-mod numbers;
-mod reply;
-mod writes;
+mod place;
 
-use std::ops::Range;
-
+use redistinto_operations::{Edit, Write, copy_of, read};
 use redistinto_proto::{
     Code,
-    key::{printable, quoted},
-    wire::{Action, Answer, Change, Effect, Op},
+    key::printable,
+    wire::{Action, Answer, Change, Effect, Op, Selection},
 };
-use redistinto_store::{Compaction, Key, Slot, Timestamp, Value};
+use redistinto_store::{Compaction, Database, Key, Slot, Timestamp, Value};
 
-use self::{
-    reply::Reply,
-    writes::{Edit, Placing, Stop, Write},
-};
+use self::place::{InStore, Placing, Stop, shown};
 use super::{dataset::Dataset, outbox::Outbox};
 use crate::persistence::put_of;
+
+type Reply = redistinto_operations::Reply<Slot>;
 
 /// What the session has to do before the next operation.
 pub(super) enum Step {
@@ -38,7 +34,7 @@ pub(super) enum Step {
 pub(super) struct Operator {
     /// Where a value that grows is put together.
     scratch: Vec<u8>,
-    /// Whether the last operation required a value that is not there.
+    /// Whether the last operation required a value that is not there, or was a rename that failed.
     lacks_value: bool,
     /// Whether the present operation may replace no value.
     pub(super) sparing: bool,
@@ -54,11 +50,12 @@ impl Operator {
         outbox: &mut Outbox,
     ) -> Step {
         if self.lacks_value {
-            self.refuse(key, outbox);
+            self.refuse(data, key, outbox);
             return Step::Done;
         }
         if action.writes() {
-            return self.write(data, key, action, &mut Placing::WithoutCompaction, outbox);
+            let written = self.write(data, key, action, &mut Placing::WithoutCompaction, outbox);
+            return written.unwrap_or(Step::Done);
         }
         let now = data.time();
         let reply = match action {
@@ -80,7 +77,8 @@ impl Operator {
                 return Step::Dump;
             }
             Action::Flush => {
-                data.flush(outbox);
+                let Selection { database, .. } = Selection::from_key(key.bytes());
+                data.flush(database.and_then(Database::new), outbox);
                 Reply::number(0)
             }
             Action::Scan {
@@ -88,20 +86,64 @@ impl Operator {
                 count,
                 pattern,
             } => Reply::Plain(
-                listing::scan(&data.store, cursor, count, pattern, key.bytes(), now)
-                    .unwrap_or_else(Answer::from),
+                listing::scan(
+                    &data.store,
+                    cursor,
+                    count,
+                    pattern,
+                    Selection::from_key(key.bytes()),
+                    now,
+                )
+                .unwrap_or_else(Answer::from),
             ),
             Action::Count => {
                 data.expire_all(outbox);
-                Reply::number(data.store.usage().values)
+                Reply::number(listing::count(
+                    &data.store,
+                    Selection::from_key(key.bytes()),
+                    now,
+                ))
             }
             Action::Map(request) => {
                 data.expire_all(outbox);
                 Reply::Plain(listing::map(&data.store, request).unwrap_or_else(Answer::from))
             }
-            _ => read(data, key, action, now),
+            _ => read(
+                self.place(data, key, &mut Placing::WithoutCompaction),
+                action,
+            ),
         };
         send(data, reply, Effect::default(), outbox);
+        Step::Done
+    }
+
+    /// Runs a write that takes the room of the value of `from`. If it is refused, that value stays,
+    /// and the next operation is refused too.
+    pub(super) fn rename(
+        &mut self,
+        data: &mut Dataset,
+        (from, to): (&[u8], Key<'_>),
+        action: Action<'_>,
+        outbox: &mut Outbox,
+    ) -> Step {
+        let from = data.store.key(from);
+        let old = data.find(from, outbox).map(|slot| {
+            let value = copy_of(data.store.value(slot));
+            data.store.delete(slot);
+            value
+        });
+        if let Some(step) = self.write(data, to, action, &mut Placing::WithoutCompaction, outbox) {
+            return step;
+        } else if let Some(old) = old {
+            let value = Value {
+                bytes: &old.data,
+                deadline: old.deadline.map(Timestamp),
+                pinned: old.pinned,
+            };
+            data.store.restore(from, value);
+            data.stream.push(put_of(from.bytes(), value));
+        }
+        self.lacks_value = true;
         Step::Done
     }
 
@@ -111,14 +153,22 @@ impl Operator {
     }
 
     #[cold]
-    fn refuse(&mut self, key: Key<'_>, outbox: &mut Outbox) {
+    fn refuse(&mut self, data: &Dataset, key: Key<'_>, outbox: &mut Outbox) {
         self.lacks_value = false;
         let error = Code::KeyInaccessible.error(format!(
             "the instance that has {} is down, and the write before this one left it no value \
              elsewhere",
-            quoted(key.bytes())
+            shown(key)
         ));
-        outbox.answer(&error.into(), Effect::default());
+        let slot = data.store.locate(key);
+        let size = slot.map(|slot| data.store.value(slot).bytes.len() as u64);
+        outbox.answer(
+            &error.into(),
+            Effect {
+                changed: false,
+                size,
+            },
+        );
     }
 
     /// Runs a write that stopped at step 5 once more, compacting the store exactly once.
@@ -138,6 +188,23 @@ impl Operator {
     }
 
     #[inline]
+    fn place<'a>(
+        &self,
+        data: &'a mut Dataset,
+        key: Key<'a>,
+        placing: &'a mut Placing,
+    ) -> InStore<'a> {
+        InStore {
+            now: data.time(),
+            store: &mut data.store,
+            key,
+            sparing: self.sparing,
+            placing,
+        }
+    }
+
+    /// `None` if it is answered with an error.
+    #[inline]
     fn write(
         &mut self,
         data: &mut Dataset,
@@ -145,35 +212,25 @@ impl Operator {
         action: Action<'_>,
         placing: &mut Placing,
         outbox: &mut Outbox,
-    ) -> Step {
-        let now = data.time();
-        let (store, scratch) = (&mut data.store, &mut self.scratch);
-        let mut write = Write {
-            store,
-            key,
-            now,
-            max_value_size: data.max_value_size,
-            sparing: self.sparing,
-            placing,
-            scratch,
-            left: None,
-            edit: Edit::Put,
-        };
+    ) -> Option<Step> {
+        let (now, max_value_size) = (data.time(), data.max_value_size);
+        let place = self.place(data, key, placing);
+        let mut write = Write::new(place, now, max_value_size, &mut self.scratch);
         let outcome = write.run(action);
         let (effect, left, edit) = (write.effect(), write.left.flatten(), write.edit);
         if let Some(slot) = left.filter(|_| data.stream.is_read()) {
             describe(data, key, slot, edit, outbox);
         }
-        let reply = match outcome {
-            Ok(reply) => reply,
-            Err(Stop::Failed(error)) => Reply::Plain(error.into()),
+        let (reply, step) = match outcome {
+            Ok(reply) => (reply, Some(Step::Done)),
+            Err(Stop::Failed(error)) => (Reply::Plain(error.into()), None),
             Err(Stop::NeedsCompaction) => {
                 data.report_removals(outbox);
-                return Step::NeedsCompaction;
+                return Some(Step::NeedsCompaction);
             }
         };
         send(data, reply, effect, outbox);
-        Step::Done
+        step
     }
 }
 
@@ -212,39 +269,6 @@ fn send(data: &mut Dataset, reply: Reply, effect: Effect, outbox: &mut Outbox) {
             );
         }
     }
-}
-
-#[inline]
-fn read(data: &mut Dataset, key: Key<'_>, action: Action<'_>, now: Timestamp) -> Reply {
-    let Some(slot) = data.store.find(key, now) else {
-        return (action.traits().if_missing.answer()).map_or(Reply::MISSING, Reply::Plain);
-    };
-    if matches!(
-        action,
-        Action::Get | Action::Touch | Action::Length | Action::Range(..)
-    ) {
-        data.store.touch(slot);
-    }
-    let value = || data.store.value(slot);
-    match action {
-        Action::Exists | Action::Touch => Reply::number(1),
-        Action::Length => Reply::number(value().bytes.len() as i64),
-        Action::Range(start, end) => Reply::Part(slot, byte_range(value().bytes.len(), start, end)),
-        Action::Deadline => {
-            Reply::number(value().deadline.map_or(-1, |deadline| deadline.0 as i64))
-        }
-        _ => Reply::Stored(slot),
-    }
-}
-
-/// The bytes that GETRANGE takes: both ends count, and a negative one counts from the end.
-fn byte_range(length: usize, start: i64, end: i64) -> Range<usize> {
-    if start < 0 && end < 0 && start > end {
-        return 0..0;
-    }
-    let position = |index: i64| if index < 0 { (length as i64 + index).max(0) } else { index } as u64;
-    let end = (position(end) + 1).min(length as u64);
-    position(start).min(end) as usize..end as usize
 }
 
 fn store(data: &mut Dataset, key: Key<'_>, outbox: &mut Outbox) -> Step {

@@ -6,11 +6,12 @@
 use std::{borrow::Cow, collections::BTreeMap, io::ErrorKind, path::PathBuf};
 
 use redistinto_proto::{Code, Error};
+use redistinto_store::Database;
 
 use super::{
     attributes::Note,
     folder::Mount,
-    names::{KeyId, as_path, is_hashed},
+    names::{KeyId, is_hashed},
     room::Growth,
 };
 use crate::{
@@ -171,7 +172,7 @@ impl Mount {
     }
 
     fn sync_root(&mut self) -> Result<(), Error> {
-        self.paths.disk.sync_folder(&self.paths.root)?;
+        self.paths.disk.sync_values(&self.paths.root)?;
         self.room.synced();
         Ok(())
     }
@@ -212,7 +213,8 @@ impl Mount {
     ) -> Result<(Cow<'a, [u8]>, Option<Status>), Error> {
         let is_writable = |found: Option<Status>| found.is_none_or(|it| it.kind == Kind::File);
         let name = self.name_of(key);
-        let found = self.paths.disk.status(&self.paths.value(&name))?;
+        let path = self.paths.disk.prepare_value(&self.paths.root, &name)?;
+        let found = self.paths.disk.status(&path)?;
         if is_writable(found) {
             return Ok((name, found));
         }
@@ -236,7 +238,8 @@ impl Mount {
         if !is_hashed(name) {
             return Ok(());
         }
-        let (disk, path) = (&self.paths.disk, self.paths.keys.join(as_path(name)));
+        let (disk, path) = (&self.paths.disk, self.paths.key(name));
+        let (_, key) = Database::split(key);
         match disk.read(&path, key.len() as u64 + 1) {
             Ok(recorded) if in_use && recorded == key => {}
             Err(cause) if cause.kind() != ErrorKind::NotFound => {
@@ -251,7 +254,7 @@ impl Mount {
         if !is_hashed(name) {
             return Ok(());
         }
-        (self.paths.disk).sync_file(&self.paths.keys.join(as_path(name)))?;
+        (self.paths.disk).sync_file(&self.paths.key(name))?;
         self.paths.disk.sync_folder(&self.paths.keys)
     }
 
@@ -292,7 +295,7 @@ impl Mount {
             self.diverted.remove(staged.change.key);
             if is_hashed(&staged.name) {
                 // A key that is left behind does no harm.
-                let _ = (self.paths.disk).remove(&self.paths.keys.join(as_path(&staged.name)));
+                let _ = (self.paths.disk).remove(&self.paths.key(&staged.name));
             }
         }
     }

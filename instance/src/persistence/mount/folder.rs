@@ -75,9 +75,10 @@ impl Mount {
             write_format(&paths, FILES_FORMAT)?;
         }
         // A process that was killed may have left names that can be seen and are not durable.
-        for folder in [&paths.keys, &paths.private, &paths.root] {
+        for folder in [&paths.keys, &paths.private] {
             disk.sync_folder(folder)?;
         }
+        disk.sync_values(root)?;
         disk.sync_parent(root)?;
         paths.keep_spare();
         Ok(Self {

@@ -6,7 +6,7 @@
 use std::path::PathBuf;
 
 use redistinto_proto::{Code, Error, key::quoted, wire::Position};
-use redistinto_store::{Cursor, Store};
+use redistinto_store::{Cursor, Database, Store};
 use tracing::{info, warn};
 
 use super::{
@@ -168,7 +168,7 @@ impl Mount {
         let Replayed {
             start, end, stamp, ..
         } = *replayed;
-        let files = self.paths.disk.list(&self.paths.root)?.names().len();
+        let files = self.paths.disk.list_values(&self.paths.root)?.names().len();
         if files > 0 {
             let root = show(&self.paths.root);
             warn!("{root} has a log, so the {files} plain files in it are not loaded");
@@ -207,7 +207,10 @@ impl Mount {
             .filter(|key| !geometry.admits_key(key))
             .max_by_key(|key| key.len())
         {
-            Some(key) => format!("a --max-key-length that admits {}", quoted(key)),
+            Some(key) => format!(
+                "a --max-key-length that admits {}",
+                quoted(Database::split(key).1)
+            ),
             None if entries <= geometry.entries.into() => "a higher --max-memory".into(),
             None => format!(
                 "--entries {entries} at this --entry-size, and there are {}{}",
@@ -342,10 +345,10 @@ impl Mount {
         }
         if self.has_log {
             for folder in [&self.paths.root, &self.paths.keys] {
-                for name in disk.list(folder)?.names() {
+                for name in disk.list_values(folder)?.names() {
                     disk.remove(&folder.join(as_path(name)))?;
                 }
-                disk.sync_folder(folder)?;
+                disk.sync_values(folder)?;
             }
             self.diverted.clear();
             self.attributes.remove()?;
@@ -358,7 +361,7 @@ impl Mount {
 
     /// Refuses key files where there is to be no persistence.
     pub fn check_empty(&self) -> Result<(), Error> {
-        match self.has_log || self.paths.disk.list(&self.paths.root)?.names().len() == 0 {
+        match self.has_log || self.paths.disk.list_values(&self.paths.root)?.names().len() == 0 {
             true => Ok(()),
             false => Err(self.has_values()),
         }

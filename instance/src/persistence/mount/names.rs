@@ -2,17 +2,20 @@
 //!
 //! A key that is a safe name is its own name. Any other is `%%` and its percent-encoding or, where
 //! that is too long, `%%#` and its hash. A key that starts with `%%` is never safe, so no two keys
-//! share a name.
+//! share a name. In any database but 0, `.redistinto/db/N/` comes first, so a name is a path from
+//! the mount point.
 
 use std::{borrow::Cow, ffi::OsStr, os::unix::ffi::OsStrExt, path::Path};
 
 use percent_encoding::{percent_decode, percent_encode_byte};
 use redistinto_proto::Error;
+use redistinto_store::Database;
 use sha2::{Digest, Sha256};
 
 use crate::disk::{Disk, lacks_room};
 
 pub(super) const PRIVATE_FOLDER: &str = ".redistinto";
+pub(super) const DATABASES: &str = ".redistinto/db";
 const ESCAPED: &[u8] = b"%%";
 const HASHED: &[u8] = b"%%#";
 /// More than any key has.
@@ -27,7 +30,9 @@ pub(super) struct KeyId(pub(super) [u8; 16]);
 
 impl KeyId {
     pub(super) fn of(key: &[u8]) -> Self {
-        let digest = Sha256::digest(key);
+        let (database, key) = Database::split(key);
+        let mut digest = Sha256::digest(key);
+        digest[0] ^= database.number();
         Self(std::array::from_fn(|index| digest[index]))
     }
 }
@@ -88,17 +93,17 @@ impl Names {
 
     /// The name of the file of `key`, unless a folder or a link has that name.
     pub(super) fn usual(self, key: &[u8]) -> Cow<'_, [u8]> {
-        if self.is_safe(key) {
-            key.into()
-        } else {
-            self.escaped(key).into()
+        match Database::split(key) {
+            (_, plain) if !self.is_safe(plain) => self.escaped(key).into(),
+            (Database::ZERO, plain) => plain.into(),
+            (database, plain) => within(database, plain).into(),
         }
     }
 
     /// The escaped or hashed name, which every key has.
     pub(super) fn escaped(self, key: &[u8]) -> Vec<u8> {
-        let mut name = ESCAPED.to_vec();
-        for &byte in key {
+        let ((database, bytes), mut name) = (Database::split(key), ESCAPED.to_vec());
+        for &byte in bytes {
             let plain = byte.is_ascii_alphanumeric() || b"-_:".contains(&byte);
             if plain && self.keeps(byte.into()) {
                 name.push(byte);
@@ -107,7 +112,7 @@ impl Names {
             }
         }
         if name.len() <= LONGEST_NAME {
-            name
+            within(database, &name)
         } else {
             hashed(key)
         }
@@ -132,17 +137,34 @@ impl Names {
     }
 }
 
-pub(super) fn hashed(key: &[u8]) -> Vec<u8> {
-    [
-        HASHED,
-        format!("{:032x}", u128::from_be_bytes(KeyId::of(key).0)).as_bytes(),
-    ]
-    .concat()
+/// The name of a file in a database's folder.
+pub(super) fn within(database: Database, file: &[u8]) -> Vec<u8> {
+    match database {
+        Database::ZERO => file.into(),
+        _ => [format!("{DATABASES}/{database}/").as_bytes(), file].concat(),
+    }
+}
+
+/// The reverse of [`within`].
+pub(super) fn locate(name: &[u8]) -> (Database, &[u8]) {
+    let file = name.rsplit(|byte| *byte == b'/').next().unwrap_or(name);
+    let database = Database::all().find(|it| file.len() == name.len() || within(*it, file) == name);
+    database.map_or((Database::ZERO, name), |database| (database, file))
+}
+
+fn hashed(key: &[u8]) -> Vec<u8> {
+    let hash = format!("{:032x}", u128::from_be_bytes(KeyId::of(key).0));
+    within(Database::split(key).0, &[HASHED, hash.as_bytes()].concat())
 }
 
 pub(super) fn is_hashed(name: &[u8]) -> bool {
-    name.strip_prefix(HASHED)
+    (locate(name).1.strip_prefix(HASHED))
         .is_some_and(|hash| hash.len() == 32 && hash.iter().all(u8::is_ascii_hexdigit))
+}
+
+/// The key of a hashed name, from what was `recorded` of it, unless that is damaged.
+pub(super) fn unhash(name: &[u8], recorded: &[u8]) -> Option<Vec<u8>> {
+    Some(locate(name).0.join(recorded).into_owned()).filter(|key| hashed(key) == name)
 }
 
 /// Reads a name that was written on any file system. One that we would never write is its own key.
@@ -150,12 +172,11 @@ pub(super) fn parse(name: &[u8]) -> Named<'_> {
     if is_hashed(name) {
         return Named::Hashed;
     }
-    let decoded = name
-        .strip_prefix(ESCAPED)
-        .map(|rest| Cow::from(percent_decode(rest)));
-    let ours =
-        |key: &Cow<'_, [u8]>| Names::of_any_file_system().any(|any| any.escaped(key) == name);
-    Named::Key(decoded.filter(ours).unwrap_or(name.into()))
+    let (database, file) = locate(name);
+    let decoded = (file.strip_prefix(ESCAPED))
+        .map(|rest| database.join(&Cow::from(percent_decode(rest))).into_owned());
+    let ours = |key: &Vec<u8>| Names::of_any_file_system().any(|any| any.escaped(key) == name);
+    Named::Key(decoded.filter(ours).map_or(database.join(file), Cow::from))
 }
 
 pub(super) fn as_path(name: &[u8]) -> &Path {
@@ -186,6 +207,19 @@ mod tests {
         assert_eq!(name(true, "Ab"), "%%%41b");
         assert_eq!(name(true, "a:b?"), "%%a%3Ab%3F");
         assert!(is_hashed(name(false, &"🦀".repeat(250)).as_bytes()));
+
+        let names = Names::of_any_file_system().next().unwrap();
+        let name = |database, key: &[u8]| {
+            names
+                .usual(&Database::new(database).unwrap().join(key))
+                .to_vec()
+        };
+        assert_eq!(name(3, b"k"), b".redistinto/db/3/k");
+        assert_eq!(name(0, b"\xff\xf3k"), b"%%%FF%F3k");
+        for (database, key) in [(3, &b"a/b"[..]), (15, b"k"), (0, b"\xff\xf3k")] {
+            let stored = Database::new(database).unwrap().join(key);
+            assert_eq!(parse(&name(database, key)), Named::Key(stored));
+        }
     }
 
     #[test]

@@ -42,7 +42,7 @@ impl Mount {
             let folder = folder(&self.paths, "set-aside", shelf);
             match PackedShelf::find(disk, &folder)? {
                 Some(packed) => packed.waiting(disk),
-                None => Ok(disk.list(&folder)?.names().len() as u64),
+                None => Ok(disk.list_values(&folder)?.names().len() as u64),
             }
         };
         let shelves = shelves(&self.paths).unwrap_or_default();
@@ -99,7 +99,10 @@ impl Mount {
             packed.release(disk, &names.concat(), make_outdated)?;
             self.set_aside = self.set_aside.saturating_sub(names.len() as u64);
             return Ok(());
-        } else if names.iter().any(|name| name.contains(&b'/')) {
+        } else if names
+            .iter()
+            .any(|name| names::locate(name).1.contains(&b'/'))
+        {
             return Err(Code::Internal.error("a file's name has a slash"));
         }
         for name in &release.restored {
@@ -108,13 +111,16 @@ impl Mount {
         }
         if !release.outdated.is_empty() {
             make_outdated()?;
-            for name in release.outdated.iter().map(|name| as_path(name)) {
-                disk.rename(&shelf.join(name), &outdated.join(name))?;
+            for name in &release.outdated {
+                disk.rename(
+                    &shelf.join(as_path(name)),
+                    &disk.prepare_value(&outdated, name)?,
+                )?;
                 self.set_aside = self.set_aside.saturating_sub(1);
             }
-            disk.sync_folder(&outdated)?;
+            disk.sync_values(&outdated)?;
         }
-        disk.sync_folder(&shelf)
+        disk.sync_values(&shelf)
     }
 }
 
@@ -127,7 +133,7 @@ impl OpenShelf {
                 .map(|packed| packed.reader(&paths.disk))
                 .transpose()?,
             last: Vec::new(),
-            names: paths.disk.list(&folder)?,
+            names: paths.disk.list_values(&folder)?,
             notes: Notes::of_copy(&paths.disk, &folder.join(PRIVATE_FOLDER))?,
         })
     }
@@ -162,10 +168,12 @@ impl OpenShelf {
         let key = match names::parse(name) {
             Named::Key(key) => key.into(),
             Named::Hashed => {
-                let path = folder.join(PRIVATE_FOLDER).join("keys").join(as_path(name));
+                let path = folder
+                    .join(PRIVATE_FOLDER)
+                    .join("keys")
+                    .join(as_path(names::locate(name).1));
                 let key = paths.disk.read(&path, names::KEY_BYTES);
-                Some(key.map_err(failed("read", &path))?)
-                    .filter(|key| names::hashed(key) == name)
+                names::unhash(name, &key.map_err(failed("read", &path))?)
                     .ok_or_else(|| Code::DiskError.error(format!("{} is damaged", show(&path))))?
             }
         };

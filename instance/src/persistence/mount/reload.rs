@@ -64,7 +64,7 @@ impl Mount {
         now: Timestamp,
         host: &impl Host,
     ) -> Result<Option<u64>, Error> {
-        let listing = self.paths.disk.list(&self.paths.root)?;
+        let listing = self.paths.disk.list_values(&self.paths.root)?;
         let total = listing.names().len();
         let (started, mut reported) = (host.now(), host.now());
         let mut reload = Reload::new(self, store, max_value_size, now)?;
@@ -149,7 +149,7 @@ impl<'a> Reload<'a> {
     fn remove(&self, name: &[u8]) -> Result<(), Error> {
         let paths = &self.mount.paths;
         paths.disk.remove(&paths.value(name))?;
-        paths.disk.remove(&paths.keys.join(as_path(name)))
+        paths.disk.remove(&paths.key(name))
     }
 
     fn set_aside(&mut self, name: &[u8], reason: &str) -> Result<(), Error> {
@@ -216,10 +216,11 @@ impl<'a> Reload<'a> {
         if let Named::Key(key) = names::parse(name) {
             return Ok(key);
         }
-        let path = self.mount.paths.keys.join(as_path(name));
-        match self.mount.paths.disk.read(&path, names::KEY_BYTES) {
-            Ok(key) if names::hashed(&key) == name => Ok(key.into()),
-            Ok(_) => Err(Skip::SetAside(format!(
+        let path = self.mount.paths.key(name);
+        let recorded = self.mount.paths.disk.read(&path, names::KEY_BYTES);
+        match recorded.map(|recorded| names::unhash(name, &recorded)) {
+            Ok(Some(key)) => Ok(key.into()),
+            Ok(None) => Err(Skip::SetAside(format!(
                 "its key, in {}, is damaged",
                 show(&path)
             ))),

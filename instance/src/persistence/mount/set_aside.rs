@@ -66,8 +66,8 @@ impl Shelf {
     /// along, and also stays where it is, so that moving the file back restores the value.
     pub(super) fn put(&mut self, paths: &Paths, name: &[u8]) -> Result<PathBuf, Error> {
         let folder = self.folder(paths)?;
-        let target = folder.join(as_path(name));
-        let key = paths.keys.join(as_path(name));
+        let target = paths.disk.prepare_value(&folder, name)?;
+        let key = paths.key(name);
         if is_hashed(name) && paths.disk.occupant(&key)? == Some(Kind::File) {
             self.copy_private(paths, &key, "keys")?;
         }
@@ -101,13 +101,13 @@ impl Shelf {
     /// Makes the moves durable.
     pub(super) fn close(self, paths: &Paths) -> Result<(), Error> {
         let mut folders = self.folder.iter().chain([&paths.root]);
-        folders.try_for_each(|folder| paths.disk.sync_folder(folder))
+        folders.try_for_each(|folder| paths.disk.sync_values(folder))
     }
 }
 
 /// Moves every value's file aside, with a copy of the log of their `attributes`.
 pub(super) fn move_all(paths: &Paths, attributes: &[PathBuf], reason: &str) -> Result<(), Error> {
-    let (listing, mut shelf) = (paths.disk.list(&paths.root)?, Shelf::default());
+    let (listing, mut shelf) = (paths.disk.list_values(&paths.root)?, Shelf::default());
     let count = listing.names().len();
     if count > 0 {
         shelf.copy_attributes(paths, attributes)?;

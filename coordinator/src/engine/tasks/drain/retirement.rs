@@ -85,7 +85,7 @@ impl Retirement {
         {
             return self.outflow.scan(router);
         }
-        router.directory.clear(source);
+        router.directory.clear(None, source);
         router.withdraw(source);
         router.send_step(source, Op::new(b"", Action::Dump), Step::Drain);
         self.phase = Phase::Dumping;

@@ -7,6 +7,7 @@ use redistinto_proto::{
     key::quoted,
     wire::{Action, Answer, Condition, Expiry, Instruction, Op, SetOptions, Value},
 };
+use redistinto_store::Database;
 
 use crate::{
     engine::{
@@ -65,7 +66,7 @@ impl Slice {
             && parcels.len() < most
             && let Some(name) = names.pop()
         {
-            let key = router.fingerprinter.of(&name);
+            let key = router.fingerprinter.of_stored(&name);
             let slot = router
                 .directory
                 .get(key)
@@ -188,7 +189,7 @@ impl Parcel {
                 if copy.is_some() {
                     (router.directory).insert(key, target, self.value.data.len() as u64, true);
                 } else {
-                    router.scripts.value_replaced(&self.name);
+                    router.note_replaced(&self.name);
                 }
                 if copy.is_none() || !is_up(router, target) {
                     router.invalidation.changed(key, None, &mut router.sessions);
@@ -233,7 +234,7 @@ impl Parcel {
             return Err(Code::NoSpace.error(format!(
                 "no other instance can take key {}, so the drain stopped with nothing lost; add an \
                  instance and drain again, or give its keys up: stop it and use `admin forget`",
-                quoted(&self.name)
+                quoted(Database::split(&self.name).1)
             )));
         };
         let options = SetOptions {

@@ -2,6 +2,9 @@
 
 use redistinto_proto::{Code, Error};
 
+/// The version of Redis that clients are told. Client-side caching asks for 7.4.
+pub const REDIS_VERSION: &str = "7.4.0";
+
 /// Bytes for a client, in its version of the protocol.
 #[derive(Default)]
 pub struct Output {
@@ -28,9 +31,7 @@ impl Output {
     }
 
     pub fn status(&mut self, text: &str) {
-        self.bytes.push(b'+');
-        self.raw(text.as_bytes());
-        self.raw(b"\r\n");
+        self.line(b'+', text.as_bytes());
     }
 
     #[inline]
@@ -87,13 +88,17 @@ impl Output {
         }
     }
 
-    /// `message` starts with its prefix, such as `ERR`. A client's text in it cannot end the line.
+    /// `message` starts with its prefix, such as `ERR`.
     pub fn error(&mut self, message: &str) {
-        self.bytes.push(b'-');
-        self.bytes.extend(
-            message
-                .bytes()
-                .map(|b| if matches!(b, b'\r' | b'\n') { b' ' } else { b }),
+        self.line(b'-', message.as_bytes());
+    }
+
+    /// A client's text cannot end the line.
+    pub fn line(&mut self, marker: u8, text: &[u8]) {
+        self.bytes.push(marker);
+        (self.bytes).extend(
+            text.iter()
+                .map(|b| if matches!(b, b'\r' | b'\n') { b' ' } else { *b }),
         );
         self.raw(b"\r\n");
     }

@@ -1,42 +1,51 @@
 //! Commands about the client itself.
 
 use super::{
-    request::{Reply, Request, SYNTAX, excerpt, integer, is, other_subcommand, wrong_arity},
-    server::REDIS_VERSION,
+    clients::set_name,
+    request::{Reply, Request, SYNTAX, database, excerpt, is, wrong_arity},
+    transactions,
 };
 use crate::front::{
     access::Role,
     resp::{
         backend::Backend,
-        codec::{output::Output, parser},
+        codec::{
+            output::{Output, REDIS_VERSION},
+            parser,
+        },
+        profile::Profile,
         replies::{Refusal, Shape},
-        state::{ClientState, Profile},
+        state::ClientState,
     },
 };
 
-const MAX_NAME: usize = 1024;
-
-const CLIENT_SUBCOMMANDS: [&str; 5] = [
-    "GETNAME",
-    "ID",
-    "SETINFO LIB-NAME|LIB-VER <value>",
-    "SETNAME <name>",
-    "TRACKING ON|OFF",
-];
-
-pub fn ping(request: Request, profile: &mut Profile, _: &Backend) -> Reply {
+pub fn ping(request: Request, _: u64) -> Reply {
     match request.arguments {
         [] => Ok(Shape::Fixed(b"+PONG\r\n".into())),
-        [message] => Ok(Shape::fixed(profile.resp3, |output| output.bulk(message))),
+        [message] => Ok(Shape::fixed(false, |output| output.bulk(message))),
         _ => Err(wrong_arity(request.name)),
     }
 }
 
-pub fn select(request: Request, _: &mut Profile, _: &Backend) -> Reply {
-    match integer(request.arguments[0])? {
-        0 => Ok(Shape::OK),
-        _ => Err("ERR DB index is out of range".into()),
-    }
+pub fn select(request: Request, profile: &mut Profile, _: &Backend) -> Reply {
+    profile.database = database(request.arguments[0])?;
+    Ok(Shape::OK)
+}
+
+/// Leaves the connection as a new one is.
+pub fn reset(state: &mut ClientState, _: &[&[u8]]) -> bool {
+    transactions::end(state);
+    state.adopt(Profile {
+        id: state.profile.id,
+        role: state
+            .profile
+            .role
+            .filter(|_| state.backend.config().access.is_open()),
+        library: state.profile.library.clone(),
+        ..Profile::default()
+    });
+    state.replies.expect(Shape::Fixed(b"+RESET\r\n".into()));
+    true
 }
 
 pub fn quit(state: &mut ClientState, _: &[&[u8]]) -> bool {
@@ -113,53 +122,4 @@ fn introduce(profile: &Profile, output: &mut Output) {
     output.array(0);
     output.bulks(["product", "redistinto"]);
     output.bulks(["product_version", env!("CARGO_PKG_VERSION")]);
-}
-
-fn set_name(profile: &mut Profile, name: &[u8]) -> Result<(), Refusal> {
-    if name.len() > MAX_NAME {
-        return Err(format!("ERR Client names have at most {MAX_NAME} bytes.").into());
-    } else if !name.iter().all(u8::is_ascii_graphic) {
-        return Err(
-            "ERR Client names cannot contain spaces, newlines or special characters.".into(),
-        );
-    }
-    profile.name = name.into();
-    Ok(())
-}
-
-pub fn client(request: Request, profile: &mut Profile, _: &Backend) -> Reply {
-    let (words, resp3) = (request.arguments, profile.resp3);
-    let subcommand = excerpt(words[0]).to_ascii_lowercase();
-    Ok(match (subcommand.as_str(), &words[1..]) {
-        ("id", []) => Shape::fixed(resp3, |output| output.integer(profile.id as i64)),
-        ("getname", []) if profile.name.is_empty() => Shape::fixed(resp3, Output::nil),
-        ("getname", []) => Shape::fixed(resp3, |output| output.bulk(&profile.name)),
-        ("setname", [name]) => set_name(profile, name).map(|()| Shape::OK)?,
-        ("setinfo", [field, _]) if is(field, "lib-name") || is(field, "lib-ver") => Shape::OK,
-        ("setinfo", [field, _]) => {
-            return Err(format!("ERR Unrecognized option '{}'", excerpt(field)).into());
-        }
-        ("tracking", [switch, options @ ..]) => {
-            set_tracking(profile, switch, options).map(|()| Shape::OK)?
-        }
-        ("id" | "getname" | "setname" | "setinfo" | "tracking", _) => {
-            return Err(wrong_arity(&format!("client|{subcommand}")));
-        }
-        _ => other_subcommand(words[0], "CLIENT", &CLIENT_SUBCOMMANDS)?,
-    })
-}
-
-fn set_tracking(profile: &mut Profile, switch: &[u8], options: &[&[u8]]) -> Result<(), Refusal> {
-    let on = is(switch, "on");
-    if !on && !is(switch, "off") {
-        return Err(SYNTAX);
-    }
-    if let Some(option) = options.first() {
-        return Err(format!("ERR CLIENT TRACKING {} is not supported", excerpt(option)).into());
-    }
-    if on && !profile.resp3 {
-        return Err("ERR CLIENT TRACKING needs RESP3; send HELLO 3 first".into());
-    }
-    profile.tracking = on;
-    Ok(())
 }

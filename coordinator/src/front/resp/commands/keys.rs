@@ -1,9 +1,9 @@
 //! Commands on all keys.
 
-use redistinto_proto::wire::Action;
+use redistinto_proto::wire::{Action, Pick};
 
 use super::request::{Reply, Request, SYNTAX, integer, is};
-use crate::front::resp::replies::Shape;
+use crate::front::resp::{backend::Backend, profile::Profile, replies::Shape};
 
 pub fn scan(request: Request) -> Reply {
     let cursor = str::from_utf8(request.arguments[0]).map(str::parse);
@@ -37,11 +37,18 @@ fn page(cursor: u64, count: u64, glob: &[u8]) -> Action<'_> {
     }
 }
 
-pub fn flush(request: Request) -> Reply {
+pub fn any(request: Request, _: &mut Profile, backend: &Backend) -> Reply {
+    let chance = backend.chance();
+    request.batch.push_on_all(page(chance >> 32, 1, b"*")).pick = Pick::Any;
+    Ok(Shape::AnyKey(chance as u32))
+}
+
+pub fn flush(request: Request, everywhere: bool) -> Reply {
     match request.arguments {
         [] => {}
         [mode] if is(mode, "sync") || is(mode, "async") => {}
         _ => return Err(SYNTAX),
     }
-    request.on_all(Action::Flush, Shape::Ok(1))
+    request.batch.push_on_all(Action::Flush).everywhere = everywhere;
+    Ok(Shape::Ok(1))
 }

@@ -1,25 +1,38 @@
 //! The table of commands. A row says all about one, and points to its family for what takes longer.
 
+mod clients;
+mod compound;
 mod connection;
 mod expiry;
+mod info;
 mod keys;
+mod other_types;
 mod replication;
 mod request;
+mod scripting;
 mod server;
 mod spec;
 mod transactions;
+mod upkeep;
 mod values;
 
 use redistinto_proto::wire::Action::*;
 
+pub use self::{
+    compound::Compound,
+    other_types::lacks_type,
+    request::{Request, database, is},
+    scripting::Scripted,
+    spec::{Handler, WRITE},
+};
 use self::{
     expiry::{EX, EXAT, PX, PXAT},
     request::{excerpt, wrong_arity},
-    spec::{Handler::*, *},
-};
-pub use self::{
-    request::{Request, is},
-    spec::Handler,
+    spec::{
+        ADMIN, ALL,
+        Handler::{Blocking, Control, Data, Local, Script, Simple},
+        NO_AUTH, NO_MULTI, NO_QUEUE, NONE, ONE, PAIRS, READ, Spec, TWO, row,
+    },
 };
 use super::{
     codec::output::wording,
@@ -60,8 +73,9 @@ static TABLE: &[Spec] = &[
     row("scan",        -2, READ,  NONE,  Data(keys::scan)),
     row("keys",         2, READ,  NONE,  Data(keys::list)),
     row("dbsize",       1, READ,  NONE,  Data(|r| r.on_all(Count, Plain))),
-    row("flushdb",     -1, ADMIN, NONE,  Data(keys::flush)),
-    row("flushall",    -1, ADMIN, NONE,  Data(keys::flush)),
+    row("randomkey",    1, READ,  NONE,  Local(keys::any)),
+    row("flushdb",     -1, ADMIN, NONE,  Data(|r| keys::flush(r, false))),
+    row("flushall",    -1, ADMIN, NONE,  Data(|r| keys::flush(r, true))),
     row("save",         1, ADMIN | NO_MULTI, NONE, Data(|r| r.on_all(Dump, Shape::Ok(1)))),
     row("expire",      -3, WRITE, ONE,   Data(|r| expiry::expire(r, EX))),
     row("pexpire",     -3, WRITE, ONE,   Data(|r| expiry::expire(r, PX))),
@@ -72,18 +86,33 @@ static TABLE: &[Spec] = &[
     row("expiretime",   2, READ,  ONE,   Data(|r| expiry::tell(r, EXAT))),
     row("pexpiretime",  2, READ,  ONE,   Data(|r| expiry::tell(r, PXAT))),
     row("persist",      2, WRITE, ONE,   Data(|r| r.on_key(Persist, Plain))),
-    row("ping",        -1, 0,       NONE, Local(connection::ping)),
-    row("echo",         2, 0,       NONE, Local(connection::ping)),
+    row("evalsha",     -3, 0,     NONE,  Script(scripting::eval)),
+    row("eval",        -3, 0,     NONE,  Script(scripting::eval)),
+    row("evalsha_ro",  -3, READ,  NONE,  Script(scripting::eval)),
+    row("eval_ro",     -3, READ,  NONE,  Script(scripting::eval)),
+    row("script",      -2, 0,     NONE,  Script(scripting::script)),
+    row("msetnx",      -3, WRITE, PAIRS, Handler::Compound(compound::set_all_if_missing)),
+    row("rename",       3, WRITE, TWO,   Handler::Compound(|r| compound::rename(r, true))),
+    row("renamenx",     3, WRITE, TWO,   Handler::Compound(|r| compound::rename(r, false))),
+    row("copy",        -3, WRITE, TWO,   Handler::Compound(compound::copy)),
+    row("memory",      -2, READ,  NONE,  Data(upkeep::memory)),
+    row("ping",        -1, 0,       NONE, Simple(connection::ping)),
+    row("echo",         2, 0,       NONE, Simple(connection::ping)),
+    row("time",         1, 0,       NONE, Simple(upkeep::time)),
     row("hello",       -1, NO_AUTH, NONE, Local(connection::hello)),
     row("auth",        -2, NO_AUTH, NONE, Local(connection::auth)),
     row("select",       2, 0,       NONE, Local(connection::select)),
-    row("client",      -2, 0,       NONE, Local(connection::client)),
+    row("client",      -2, 0,       NONE, Local(clients::client)),
     row("command",     -1, 0,       NONE, Local(|r, p, _| server::command(r, p, TABLE))),
     row("config",      -2, 0,       NONE, Local(server::config)),
-    row("info",        -1, 0,       NONE, Local(server::info)),
+    row("info",        -1, 0,       NONE, Local(info::info)),
+    row("bgsave",      -1, ADMIN,   NONE, Local(upkeep::save_in_background)),
+    row("lastsave",     1, 0,       NONE, Local(upkeep::last_save)),
+    row("slowlog",     -2, 0,       NONE, Local(upkeep::slow_log)),
     row("role",         1, 0,       NONE, Local(replication::role)),
     row("wait",         3, 0,       NONE, Blocking(replication::wait, replication::count)),
     row("quit",        -1, NO_QUEUE | NO_AUTH, NONE, Control(connection::quit)),
+    row("reset",        1, NO_QUEUE | NO_AUTH, NONE, Control(connection::reset)),
     row("multi",        1, NO_QUEUE, NONE, Control(transactions::multi)),
     row("exec",         1, NO_QUEUE, NONE, Control(|s, _| transactions::exec(s, TABLE))),
     row("discard",      1, NO_QUEUE, NONE, Control(transactions::discard)),
@@ -91,12 +120,18 @@ static TABLE: &[Spec] = &[
     row("unwatch",      1, 0,        NONE, Control(transactions::unwatch)),
 ];
 
+#[inline]
+pub fn find(name: &[u8]) -> Option<&'static Spec> {
+    spec::find(TABLE, name)
+}
+
 /// The command of a request that is not empty, if this client may send it so.
 #[inline]
 pub fn resolve(words: &[&[u8]], state: &ClientState) -> Result<&'static Spec, Refusal> {
-    let spec = find(TABLE, words[0]).ok_or_else(|| unknown(words))?;
-    let (count, role) = (words.len() as i64, state.profile.role);
-    if count != spec.arity && (spec.arity > 0 || count < -spec.arity) {
+    let spec =
+        find(words[0]).ok_or_else(|| lacks_type(words[0]).unwrap_or_else(|| unknown(words)))?;
+    let role = state.profile.role;
+    if !spec.takes(words.len()) {
         return Err(wrong_arity(spec.name));
     } else if role.is_none() && spec.flags & NO_AUTH == 0 {
         return Err("NOAUTH Authentication required.".into());
@@ -114,7 +149,12 @@ pub fn run(state: &mut ClientState, words: &[&[u8]]) -> bool {
     if words.is_empty() {
         return true;
     }
-    let queued = match resolve(words, state) {
+    let resolved = resolve(words, state);
+    if let Ok(spec) = resolved {
+        let mut activity = state.backend.presence.activity.lock();
+        (activity.command, activity.at) = (spec.name, state.backend.now.monotonic);
+    }
+    let queued = match resolved {
         Ok(spec) if state.transaction.is_some() && spec.flags & NO_QUEUE == 0 => {
             transactions::enqueue(state, spec, words)
         }

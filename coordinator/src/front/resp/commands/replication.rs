@@ -8,8 +8,9 @@ use redistinto_proto::v1;
 use super::request::{Reply, Request, integer};
 use crate::front::resp::{
     backend::{Backend, Statistics},
+    profile::Profile,
     replies::{Refusal, Shape},
-    state::{ClientState, Profile},
+    state::ClientState,
 };
 
 fn running_replicas(members: &[v1::Member]) -> impl Iterator<Item = &v1::Member> {

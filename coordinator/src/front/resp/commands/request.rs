@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use redistinto_proto::wire::Action;
+use redistinto_store::Database;
 
 use crate::front::resp::{
     backend::Batch,
@@ -46,7 +47,7 @@ impl<'r, 'a> Request<'r, 'a> {
     }
 
     pub fn on_all(self, action: Action<'a>, shape: Shape) -> Reply {
-        self.batch.push(b"", action);
+        self.batch.push_on_all(action);
         Ok(shape)
     }
 }
@@ -57,6 +58,11 @@ pub fn is(word: &[u8], name: &str) -> bool {
 
 pub fn integer(word: &[u8]) -> Result<i64, Refusal> {
     parser::integer(word).ok_or("ERR value is not an integer or out of range".into())
+}
+
+pub fn database(word: &[u8]) -> Result<Database, Refusal> {
+    let number = i32::try_from(integer(word)?).or(Err("ERR value is out of range"))?;
+    Database::new(number).ok_or("ERR DB index is out of range".into())
 }
 
 pub fn wrong_arity(name: &str) -> Refusal {

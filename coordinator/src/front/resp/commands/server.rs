@@ -1,24 +1,15 @@
-//! What the server tells of itself: COMMAND, CONFIG GET and INFO.
+//! What the server tells of its commands and settings: COMMAND and CONFIG GET.
 
-use std::fmt::Write;
-
-use redistinto_proto::{v1, wire::Action};
-use redistinto_store::glob;
+use redistinto_store::{Database, glob};
 
 use super::{
-    replication,
+    info::{capacity, eviction_policy},
     request::{Reply, Request, excerpt, is, other_subcommand, wrong_arity},
     spec::{ADMIN, READ, Spec, WRITE, find},
 };
 use crate::front::resp::{
-    backend::{Backend, Statistics},
-    codec::output::Output,
-    replies::Shape,
-    state::Profile,
+    backend::Backend, codec::output::Output, profile::Profile, replies::Shape, slow_log,
 };
-
-/// The version of Redis that clients are told. Client-side caching asks for 7.4.
-pub const REDIS_VERSION: &str = "7.4.0";
 
 pub fn command(request: Request, profile: &Profile, table: &[Spec]) -> Reply {
     let resp3 = profile.resp3;
@@ -84,7 +75,21 @@ pub fn config(request: Request, profile: &mut Profile, backend: &Backend) -> Rep
             "appendfsync",
             if is_always { "always" } else { "everysec" }.into(),
         ),
-        ("databases", "1".into()),
+        ("databases", Database::COUNT.to_string()),
+        ("port", backend.shared.port.to_string()),
+        ("cluster-enabled", "no".into()),
+        ("notify-keyspace-events", String::new()),
+        ("maxmemory-policy", eviction_policy(&members).into()),
+        (
+            "slowlog-log-slower-than",
+            slow_log::THRESHOLD.as_micros().to_string(),
+        ),
+        ("slowlog-max-len", slow_log::LENGTH.to_string()),
+        (
+            "lua-time-limit",
+            config.lua_time_limit.as_millis().to_string(),
+        ),
+        ("lua-memory-limit", config.lua_memory_limit.to_string()),
         ("timeout", "0".into()),
         ("maxclients", config.limits.max_connections.to_string()),
         ("maxmemory", capacity(&members).to_string()),
@@ -109,85 +114,4 @@ pub fn config(request: Request, profile: &mut Profile, backend: &Backend) -> Rep
             output.bulk(value);
         }
     }))
-}
-
-pub fn info(request: Request, profile: &mut Profile, backend: &Backend) -> Reply {
-    let asks = |name| request.arguments.iter().any(|word| is(word, name));
-    let all = request.arguments.is_empty() || asks("all") || asks("default") || asks("everything");
-    let mut text = String::new();
-    for (section, fields) in sections(backend.statistics()) {
-        if all || asks(section) {
-            let _ = write!(text, "# {section}\r\n");
-            fields
-                .iter()
-                .for_each(|(name, value)| _ = write!(text, "{name}:{value}\r\n"));
-            text.push_str("\r\n");
-        }
-    }
-    if all || asks("keyspace") {
-        return request.on_all(Action::Count, Shape::Info(text.into()));
-    }
-    let text = text.strip_suffix("\r\n").unwrap_or("");
-    Ok(Shape::fixed(profile.resp3, |output| output.text(text)))
-}
-
-/// Replicas have the same values again, so totals leave them out.
-fn primaries(members: &[v1::Member]) -> impl Iterator<Item = &v1::Instance> {
-    let primaries = members.iter().filter(|it| it.is_primary());
-    primaries.flat_map(|it| &it.instance)
-}
-
-/// The bytes in the entries of the shards that are up.
-fn capacity(members: &[v1::Member]) -> u64 {
-    let live = primaries(members).filter(|instance| instance.is_up());
-    live.map(|live| live.entries * live.entry_size).sum()
-}
-
-type Section = (&'static str, Vec<(String, String)>);
-
-fn sections(all: Statistics) -> Vec<Section> {
-    macro_rules! section {
-        ($title:literal: $($name:ident = $value:expr),*) => {
-            ($title, vec![$((stringify!($name).into(), $value.to_string())),*])
-        };
-    }
-    let replication = replication::fields(&all);
-    let (counters, cache, members) = (all.counters, all.cache, all.members);
-    let instances = Vec::from_iter(members.iter().flat_map(|it| &it.instance));
-    let logs = || members.iter().filter(|it| it.log_bytes.is_some());
-    let status = |is_log: bool| {
-        let mut failing = members.iter().filter(|it| it.failure.is_some());
-        match failing.any(|it| it.log_bytes.is_some() == is_log) {
-            true => "err",
-            false => "ok",
-        }
-    };
-    let (scripts, blocked, locks) = all.scripts;
-    let up = instances.iter().filter(|instance| instance.is_up()).count() as u64;
-    let total = |figure: fn(v1::Usage) -> u64| -> u64 {
-        let usages = primaries(&members).filter_map(|instance| instance.usage);
-        usages.map(figure).sum()
-    };
-    vec![
-        section!("Server": redis_version = REDIS_VERSION, redis_mode = "standalone",
-            redistinto_version = env!("CARGO_PKG_VERSION"), process_id = std::process::id(),
-            uptime_in_seconds = all.uptime.as_secs()),
-        section!("Clients": connected_clients = all.clients, blocked_clients = blocked,
-            scripts = scripts, blocked_scripts = blocked, locks = locks),
-        section!("Memory": used_memory = total(|usage| usage.bytes),
-            maxmemory = capacity(&members)),
-        section!("Persistence": loading = 0, rdb_changes_since_last_save = total(|usage| usage.undumped),
-            rdb_last_bgsave_status = status(false), aof_enabled = u8::from(logs().count() > 0),
-            aof_last_write_status = status(true),
-            aof_current_size = logs().flat_map(|it| it.log_bytes).sum::<u64>(),
-            log_unsynced_ms = logs().flat_map(|it| it.unsynced_ms).max().unwrap_or(0)),
-        section!("Stats": total_connections_received = counters.sessions,
-            total_commands_processed = counters.reads + counters.writes,
-            keyspace_hits = counters.hits, keyspace_misses = counters.misses,
-            evicted_keys = total(|usage| usage.replacements), expired_keys = total(|usage| usage.expirations),
-            compaction_rounds = counters.compaction_rounds, read_cache_hits = cache.hits,
-            read_cache_misses = cache.misses, read_cache_roll_overs = cache.roll_overs),
-        ("Replication", replication),
-        section!("Cluster": cluster_enabled = 0, instances_up = up, instances_down = instances.len() as u64 - up),
-    ]
 }

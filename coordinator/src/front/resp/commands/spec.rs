@@ -1,10 +1,11 @@
 //! What a row of the table says about a command.
 
-use super::request::{Reply, Request};
-use crate::front::resp::{
-    backend::Backend,
-    state::{ClientState, Profile},
+use super::{
+    compound,
+    request::{Reply, Request},
+    scripting,
 };
+use crate::front::resp::{backend::Backend, profile::Profile, state::ClientState};
 
 pub const READ: u8 = 1;
 pub const WRITE: u8 = 1 << 1;
@@ -22,6 +23,7 @@ type Keys = [i64; 3];
 pub const NONE: Keys = [0, 0, 0];
 pub const ONE: Keys = [1, 1, 1];
 pub const ALL: Keys = [1, -1, 1];
+pub const TWO: Keys = [1, 2, 1];
 pub const PAIRS: Keys = [1, -1, 2];
 
 type LocalFn = fn(Request, &mut Profile, &Backend) -> Reply;
@@ -30,6 +32,12 @@ type ControlFn = fn(&mut ClientState, &[&[u8]]) -> bool;
 pub enum Handler {
     /// It only pushes commands, so it can share a batch, and be read again if it has to wait.
     Data(fn(Request) -> Reply),
+    /// It needs no more than the time, in milliseconds since 1970, so a script can run it too.
+    Simple(fn(Request, u64) -> Reply),
+    /// It is gated, since what it writes depends on other keys.
+    Compound(fn(Request) -> compound::Parsed),
+    /// It is gated, and about Lua scripts.
+    Script(fn(Request, &Backend) -> scripting::Parsed),
     /// It is about the client or the server.
     Local(LocalFn),
     /// It steers what later requests do, and queues its own reply. It tells whether it has run.
@@ -46,6 +54,18 @@ pub struct Spec {
     pub flags: u8,
     pub keys: Keys,
     pub handler: Handler,
+}
+
+impl Spec {
+    /// Whether a request of so many words has the right number.
+    #[inline]
+    pub fn takes(&self, words: usize) -> bool {
+        words as i64 == self.arity || self.arity < 0 && words as i64 >= -self.arity
+    }
+
+    pub fn is_gated(&self) -> bool {
+        matches!(self.handler, Handler::Compound(_) | Handler::Script(_))
+    }
 }
 
 pub const fn row(name: &'static str, arity: i64, flags: u8, keys: Keys, handler: Handler) -> Spec {

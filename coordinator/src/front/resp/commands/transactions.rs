@@ -10,7 +10,7 @@ use crate::front::resp::{
     backend::{Admission, Backend},
     codec::output::{Output, wording},
     replies::Shape,
-    state::{ClientState, Transaction},
+    state::{ClientState, Gated, Transaction},
 };
 
 /// What a queued word costs beyond its bytes.
@@ -57,7 +57,7 @@ pub fn watch(state: &mut ClientState, keys: &[&[u8]]) -> bool {
         // Whether a watched key changed is decided from answers, so its own must be in.
         return false;
     }
-    let Some(outcome) = state.backend.watch(keys) else {
+    let Some(outcome) = state.backend.watch(keys, &state.profile) else {
         return false;
     };
     state.watching |= outcome.is_ok();
@@ -94,12 +94,17 @@ pub fn enqueue(state: &mut ClientState, spec: &Spec, words: &[&[u8]]) -> Reply {
         return Err("ERR Command not allowed inside a transaction".into());
     }
     let (backend, transaction) = (&state.backend, state.transaction.get_or_insert_default());
-    if let Handler::Data(handler) = spec.handler {
-        let mut batch = backend.batch(1, false);
-        // What the handler itself refuses is told by EXEC, as on Redis.
-        _ = handler(Request::new(spec.name, &words[1..], &mut batch));
-        (batch.check_bounds(backend.config())).map_err(|error| wording(&error))?;
+    let mut batch = backend.batch(1, &state.profile);
+    let request = Request::new(spec.name, &words[1..], &mut batch);
+    // What the handler itself refuses is told by EXEC, as on Redis.
+    match spec.handler {
+        Handler::Data(handler) => _ = handler(request),
+        Handler::Compound(handler) => _ = handler(request),
+        _ => {}
     }
+    backend
+        .check_bounds(&batch)
+        .map_err(|error| wording(&error))?;
     if !transaction.doomed {
         transaction.bytes += (words.iter().map(|word| word.len() + WORD_OVERHEAD)).sum::<usize>();
         check_size(backend, transaction.bytes, 0).map_err(|error| wording(&error))?;
@@ -142,8 +147,11 @@ pub fn submit<'a>(
     requests: &[(&Spec, impl AsRef<[&'a [u8]]>)],
     is_exec: bool,
 ) -> bool {
+    if requests.iter().any(|(spec, _)| spec.is_gated()) {
+        return gate(state, requests, is_exec);
+    }
     let mut profile = state.profile.clone();
-    let (mut batch, mut bytes) = (state.backend.batch(0, profile.tracking), 0);
+    let (mut batch, mut bytes) = (state.backend.batch(0, &profile), 0);
     let mut shapes = Vec::from_iter(is_exec.then_some(Shape::Transaction(requests.len())));
     for (spec, arguments) in requests {
         let (request, was_resp3) = (
@@ -155,8 +163,9 @@ pub fn submit<'a>(
             Handler::Local(handler) | Handler::Blocking(_, handler) => {
                 handler(request, &mut profile, &state.backend)
             }
+            Handler::Simple(handler) => handler(request, state.backend.now.unix_millis),
             // Only UNWATCH is queued, and EXEC has done its work.
-            Handler::Control(_) => Ok(Shape::OK),
+            _ => Ok(Shape::OK),
         }));
         bytes += shapes.last().map_or(0, Shape::bytes);
         if is_exec && let Err(error) = check_size(&state.backend, bytes, bytes) {
@@ -164,7 +173,7 @@ pub fn submit<'a>(
         }
         let resp3 = profile.resp3;
         shapes.extend((resp3 != was_resp3).then_some(Shape::Protocol { resp3 }));
-        batch.track = profile.tracking;
+        (batch.track, batch.database) = (profile.tracking, profile.database);
     }
     match (state.backend).submit_together(&batch, &shapes, is_exec && state.watching) {
         Admission::Waits => return false,
@@ -177,4 +186,23 @@ pub fn submit<'a>(
     state.watching &= !is_exec;
     (shapes.into_iter()).for_each(|shape| state.replies.expect(shape));
     true
+}
+
+/// Leaves the requests to a job. That takes the session's answers itself, so none may be owed.
+fn gate<'a>(
+    state: &mut ClientState,
+    requests: &[(&Spec, impl AsRef<[&'a [u8]]>)],
+    is_exec: bool,
+) -> bool {
+    state.gated = (state.replies.owed() == 0).then(|| {
+        let requests = requests.iter().map(|(spec, arguments)| {
+            let words = [spec.name.as_bytes()]
+                .into_iter()
+                .chain(arguments.as_ref().iter().copied());
+            words.map(Box::from).collect()
+        });
+        let requests = requests.collect();
+        Gated { requests, is_exec }
+    });
+    state.gated.is_some()
 }

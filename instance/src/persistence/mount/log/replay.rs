@@ -6,14 +6,14 @@ use redistinto_proto::{
     Error,
     wire::{Change, Changes},
 };
-use redistinto_store::{KeyHash, Store, Timestamp, Value};
+use redistinto_store::{Database, KeyHash, Store, Timestamp, Value};
 use tracing::{info, warn};
 
 use super::{folder::LogFolder, reader::Reader};
 use crate::{
     disk::show,
     persistence::{
-        changes::{apply, patch, value_of},
+        changes::{apply, flushed, patch, value_of},
         log_format::{frame::Stamp, layout::Start},
         mount::host::Host,
     },
@@ -157,7 +157,8 @@ impl Replayed {
     #[cold]
     fn apply_beside(&mut self, store: &mut Store, change: Change<'_>) {
         let Some(key) = change.key() else {
-            self.unplaced.clear();
+            (self.unplaced)
+                .retain(|key, _| flushed(change).is_some_and(|it| it != Database::split(key).0));
             apply(store, change);
             return;
         };

@@ -1,5 +1,8 @@
 //! What requests wait for before they enter the order, and who waits, first come first served.
 
+mod queues;
+
+use self::queues::Queues;
 use crate::model::{Fingerprint, Map, MemberId, SessionId, Set};
 
 /// A hold that its session does not renew for this many ticks ends, so that a client that has
@@ -33,6 +36,7 @@ struct Hold {
 
 #[derive(Default)]
 pub struct Gates {
+    pub queues: Queues,
     moves: Map<Fingerprint, Move>,
     holds: Vec<Hold>,
     waiting: Vec<(SessionId, Wait)>,
@@ -116,6 +120,7 @@ impl Gates {
             hold.age += 1;
             hold.age <= HOLD_TICKS
         });
+        self.queues.tick();
         self.opened = true;
     }
 
@@ -132,9 +137,16 @@ impl Gates {
         }
     }
 
+    /// The session waits in a queue, and holds nobody back meanwhile. Ticks have it come back.
+    pub fn queue_up(&mut self, session: SessionId) {
+        self.release(session);
+        self.wait(session, Wait::Change);
+    }
+
     /// Hands over the sessions that should try again, now that a member has `answered`, if one has.
     #[inline]
     pub fn wake(&mut self, answered: Option<MemberId>, mut wake: impl FnMut(SessionId)) {
+        self.queues.woken.drain(..).for_each(&mut wake);
         let opened = std::mem::take(&mut self.opened);
         if opened || answered.is_some() {
             let is_over = |wait: Wait| opened || Some(wait) == answered.map(Wait::Answers);

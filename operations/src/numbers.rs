@@ -9,7 +9,7 @@ const FLOAT_TEXT_LIMIT: usize = 5 * 1024;
 const DECIMALS: usize = 17;
 
 /// The sum of a value, or 0 without one, and `by`.
-pub(super) fn add_integer(value: Option<&[u8]>, by: i64) -> Result<i64, Error> {
+pub(crate) fn add_integer(value: Option<&[u8]>, by: i64) -> Result<i64, Error> {
     let number = value.map_or(Some(0), parse_integer);
     let number = number
         .ok_or_else(|| Code::InvalidValue.error("value is not an integer or out of range"))?;
@@ -25,7 +25,7 @@ fn parse_integer(text: &[u8]) -> Option<i64> {
 }
 
 /// The sum of a value, or 0 without one, and `by`, as text.
-pub(super) fn add_float(value: Option<&[u8]>, by: &[u8]) -> Result<String, Error> {
+pub(crate) fn add_float(value: Option<&[u8]>, by: &[u8]) -> Result<String, Error> {
     let parse = |text| {
         parse_float(text).ok_or_else(|| Code::InvalidValue.error("value is not a valid float"))
     };

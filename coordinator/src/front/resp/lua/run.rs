@@ -1,0 +1,153 @@
+//! What the functions of a VM share while it runs one script, and how a script fails or is stopped.
+
+use std::{
+    any::Any,
+    cell::{Cell, RefCell},
+    fmt,
+    rc::Rc,
+};
+
+use mlua::{Error, Function, Lua, Result, Value};
+
+use crate::front::resp::codec::output::Output;
+
+/// The name of every script's chunk.
+pub const CHUNK: &str = "@user_script";
+
+const MAX_DEPTH: usize = 1000;
+/// A quick VM runs on a thread whose stack is small.
+const QUICK_DEPTH: usize = 32;
+
+/// Why a script may not go on. It cannot catch this.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stop {
+    Time,
+    Memory,
+}
+
+/// What a script runs in.
+pub trait Host: Any {
+    /// Runs a command, and writes its reply.
+    fn call(&mut self, words: &[&[u8]], reply: &mut Output) -> std::result::Result<(), Stop>;
+
+    /// It is asked every few hundred steps.
+    fn is_out_of_time(&mut self) -> bool;
+}
+
+/// An error reply, such as that of a command. It has its prefix.
+#[derive(Debug)]
+pub struct Reply(pub String);
+
+impl fmt::Display for Reply {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Reply {}
+
+#[derive(Default)]
+pub struct State {
+    pub host: RefCell<Option<Box<dyn Host>>>,
+    /// Whether this VM serves one script after another, on a thread that clients wait for. It then
+    /// stops a script that wants anything slow, or anything that could outlast it.
+    pub is_quick: bool,
+    pub stop: Cell<Option<Stop>>,
+    /// The most bytes that the VM may take, and those that functions in Rust hold beside it.
+    pub memory_limit: Cell<usize>,
+    pub borrowed: Cell<usize>,
+    /// Whether commands answer the script in RESP3.
+    pub resp3: Cell<bool>,
+    pub random: Cell<u64>,
+    /// Where the script was when it failed.
+    pub line: Cell<Option<usize>>,
+    /// Those of the calls of `xpcall` that are under way.
+    pub handlers: RefCell<Vec<Function>>,
+    /// What it has logged, with the levels. It is written when it ends, since it may be run again.
+    pub log: RefCell<Vec<(i64, String)>>,
+}
+
+pub type Run = Rc<State>;
+
+impl State {
+    pub fn halt(&self, stop: Stop) -> Error {
+        self.stop.set(self.stop.get().or(Some(stop)));
+        Error::runtime("the script is stopped")
+    }
+
+    /// Fails if the script has been stopped, or is out of time now.
+    pub fn tick(&self) -> Result<()> {
+        let is_late = || {
+            self.host
+                .borrow_mut()
+                .as_mut()
+                .is_some_and(|it| it.is_out_of_time())
+        };
+        match self.stop.get().is_some() || is_late() {
+            true => Err(self.halt(Stop::Time)),
+            false => Ok(()),
+        }
+    }
+
+    /// Fails unless there is room for a buffer of this size.
+    pub fn reserve(&self, lua: &Lua, bytes: usize) -> Result<()> {
+        match lua.used_memory() + self.borrowed.get() + bytes > self.memory_limit.get() {
+            true => Err(self.halt(Stop::Memory)),
+            false => Ok(()),
+        }
+    }
+
+    /// Whether tables that lie so deep within each other are refused. It is asked once for each.
+    pub fn is_too_deep(&self, depth: usize) -> Result<bool> {
+        if self.is_quick && depth > QUICK_DEPTH {
+            return Err(self.halt(Stop::Time));
+        }
+        self.tick().map(|()| depth > MAX_DEPTH)
+    }
+
+    /// Turns an error that was caught into what a script sees. Fails if it is one that stops it.
+    pub fn caught(&self, lua: &Lua, error: Value) -> Result<Value> {
+        if let Some(stop) = self.stop.get() {
+            return Err(self.halt(stop));
+        }
+        match error {
+            Value::String(text) if text.as_bytes().ends_with(b"not enough memory") => {
+                Err(self.halt(Stop::Memory))
+            }
+            Value::Error(error) => match cause(&error) {
+                Error::MemoryError(_) => Err(self.halt(Stop::Memory)),
+                Error::RuntimeError(text) => lua.pack(text.split("\nstack traceback:").next()),
+                error => match error.downcast_ref::<Reply>() {
+                    Some(reply) => lua
+                        .create_table_from([("err", reply.0.as_str())])
+                        .map(Value::Table),
+                    None => lua.pack(error.to_string()),
+                },
+            },
+            error => Ok(error),
+        }
+    }
+}
+
+pub fn cause(error: &Error) -> &Error {
+    match error {
+        Error::CallbackError { cause: inner, .. } => cause(inner),
+        error => error,
+    }
+}
+
+/// An error of a library function, which names the line that called it.
+pub fn fail(lua: &Lua, message: impl fmt::Display) -> Error {
+    let places = [1, 2].into_iter().map_while(|level| {
+        lua.inspect_stack(level, |caller| {
+            Some(format!(
+                "{}:{}: ",
+                caller.source().short_src?,
+                caller.current_line()?
+            ))
+        })?
+    });
+    // A function with bound arguments is called through one of mlua's own.
+    let place = { places }.find(|place| !place.starts_with("__mlua"));
+    Error::runtime(format!("{}{message}", place.unwrap_or_default()))
+}
