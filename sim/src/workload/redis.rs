@@ -113,10 +113,12 @@ impl Command {
     }
 
     /// A script that gives a key a new value, and renames it to another key of its database.
+    /// The first key ends without a value, even if the new name is refused.
     pub fn rename(from: Key, to: Key, value: &str) -> Self {
         let ((database, source), (_, target)) = (place_of(from), place_of(to));
         let source_code = format!(
-            "redis.call('SET',KEYS[1],'{value}');return(redis.call('RENAME',KEYS[1],KEYS[2]))"
+            "redis.call('SET',KEYS[1],'{value}');local\treply=redis.pcall('RENAME',KEYS[1],KEYS[2]);\
+             redis.call('DEL',KEYS[1]);return(reply)"
         );
         Self::plain_in(database, &format!("EVAL {source_code} 2 {source} {target}")).recording([
             (from, Action::Flush),
