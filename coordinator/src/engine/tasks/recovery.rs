@@ -132,7 +132,11 @@ impl Recovery {
             return Err(Code::Internal.error("it cannot list its keys"));
         };
         *phase = Phase::Listing(Some(page.cursor).filter(|cursor| *cursor != 0));
-        let keys = Vec::from_iter(page.keys.iter().map(|name| router.fingerprinter.of_stored(name)));
+        let keys = Vec::from_iter(
+            page.keys
+                .iter()
+                .map(|name| router.fingerprinter.of_stored(name)),
+        );
         keys.iter().for_each(|key| router.directory.warm(*key));
         for ((name, key), size) in page.keys.iter().zip(keys).zip(page.sizes) {
             claim(router, member, name, key, size);
