@@ -1,8 +1,12 @@
 //! New replicas, right and wrong.
 
-use std::fs;
+use std::{
+    fs::{self, Permissions},
+    os::unix::fs::PermissionsExt,
+};
 
 use super::*;
+use crate::harness::Sandbox;
 
 #[test]
 fn a_new_replica_catches_up_under_load() {
@@ -148,4 +152,20 @@ fn a_drain_keeps_min_copies_and_a_shards_name_joins_no_other() {
     cluster.instance("a").wait().ok();
     let refused = cluster.spawn_instance("a", "--replica-of z").wait();
     refused.failed(1, &["another --name"]);
+}
+
+#[test]
+fn a_drained_replica_stays_until_the_roster_without_it_is_saved() {
+    let Some(sandbox) = Sandbox::unprivileged() else {
+        return;
+    };
+    let mut cluster = Cluster::start_in(sandbox, "--failure-timeout 2", &["", "--replica-of a"]);
+    wait_for_sync(&cluster, "b");
+    let data = cluster.sandbox.path("data");
+    let set_mode = |mode| fs::set_permissions(&data, Permissions::from_mode(mode)).unwrap();
+    set_mode(0o500);
+    let drain = cluster.run("admin drain b");
+    set_mode(0o700);
+    drain.exited(1);
+    assert!(cluster.instance("b").is_running());
 }

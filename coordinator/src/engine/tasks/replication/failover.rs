@@ -188,6 +188,10 @@ impl Shard {
                 });
         }
         self.leave_set(router, name, "it is drained");
+        // Until that is saved, the next coordinator may know of no other copy in sync.
+        if !router.membership.has_saved_copies(self.id) {
+            return Ok(false);
+        }
         match self.replica_named(name).map(|it| (it.stage, it.attachment)) {
             Some((Stage::Dismissed, _)) => {}
             Some((_, attachment)) => self.dismiss(router, attachment),
