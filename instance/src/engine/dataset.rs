@@ -241,19 +241,27 @@ impl Dataset {
         !self.stream.mid_request && (self.stream.open_bytes() >= UNIT_BYTES || outbox.is_full())
     }
 
+    /// Whether values wait to be reclaimed. While changes are in doubt, a deadline may be one.
     pub(super) fn has_expired(&self) -> bool {
-        self.store.has_expired(self.time())
+        self.store.has_expired(self.time()) && self.persister.doubt().is_none()
     }
 
-    /// Reclaims a slice of the expired values. True if more may be due.
-    pub(super) fn expire_some(&mut self, outbox: &mut Outbox) -> bool {
+    pub(super) fn expire_some(&mut self, outbox: &mut Outbox) {
+        match self.has_expired() {
+            true => _ = self.reclaim_slice(outbox),
+            false => self.report_removals(outbox),
+        }
+    }
+
+    /// True if more may be due.
+    fn reclaim_slice(&mut self, outbox: &mut Outbox) -> bool {
         let reclaimed = self.store.reclaim_expired(self.time(), EXPIRY_SLICE);
         self.report_removals(outbox);
         reclaimed == EXPIRY_SLICE
     }
 
     pub(super) fn expire_all(&mut self, outbox: &mut Outbox) {
-        while self.expire_some(outbox) {
+        while self.reclaim_slice(outbox) {
             if self.is_unit_full(outbox) {
                 self.seal(outbox);
             }

@@ -213,7 +213,10 @@ fn unknown_outcome(doubt: &Doubt, effect: Effect) -> (Answer, Effect) {
 fn in_doubt(records: &Bytes, subjects: &[Subject], doubt: &Doubt) -> Bytes {
     let (mut packed, mut answers) = (Vec::new(), 0);
     for mut record in Records::new(records).flatten() {
-        if let Record::Answer(answer, effect) = &mut record {
+        if let Record::Expired(_) = record {
+            // Its deadline may not be on disk, so the coordinator must not answer that it is gone.
+            continue;
+        } else if let Record::Answer(answer, effect) = &mut record {
             answers += 1;
             let found = subjects.binary_search_by_key(&answers, |(number, _)| *number);
             match found.map(|index| subjects[index].1) {

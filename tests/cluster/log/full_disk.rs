@@ -1,5 +1,7 @@
 //! A log on a disk that fills up.
 
+use std::time::{Duration, Instant};
+
 use super::{LOG, member, metrics, redis, restart};
 use crate::harness::{Cluster, Sandbox, SmallDisk, wait_until};
 
@@ -67,4 +69,20 @@ fn with_always_nothing_that_is_not_on_disk_is_shown() {
     wait_until("writes", || redis(&cluster, "SET more new") == "+OK");
     restart(&mut cluster, "");
     assert_eq!(redis(&cluster, "MGET k more"), "*[$old $new]");
+}
+
+#[test]
+fn with_always_a_deadline_that_is_not_on_disk_hides_no_value() {
+    let Some((mut cluster, _disk)) = on_a_full_disk("always") else {
+        return;
+    };
+    let set = format!("SET k {} PX 200", "new".repeat(20_000));
+    assert!(redis(&cluster, &set).contains("outcome_unknown"));
+    let until = Instant::now() + Duration::from_millis(500);
+    wait_until("the deadline", || {
+        assert!(redis(&cluster, "GET k").contains("disk_error"));
+        Instant::now() > until
+    });
+    restart(&mut cluster, "--sync always");
+    assert_eq!(redis(&cluster, "GET k"), "$old");
 }
