@@ -11,7 +11,7 @@ const PLANTED: &[[&str; 4]] = &[
     ["a file is not synced", "instance/src/persistence/mount/commit.rs",
         "self.paths.disk.sync_file(path)\n", "Ok(())\n"],
     ["a folder is not synced", "instance/src/persistence/mount/commit.rs",
-        "self.paths.disk.sync_folder(&self.paths.root)?;", ""],
+        "self.paths.disk.sync_values(&self.paths.root)?;", ""],
     ["a tick overtakes a request", "instance/src/engine/inbox.rs",
         "self.orders.push_back(order);",
         "match &order {

@@ -243,3 +243,28 @@ fn scripts_are_kept_by_name_and_keep_deadlines_and_pins() {
     other.run("SET w 1");
     assert!(resp.run(&transaction).ends_with("nil"));
 }
+
+#[test]
+fn a_script_that_outgrows_its_first_try_runs_once_and_whole() {
+    let cluster = Cluster::start("", &[""]);
+    let mut resp = Resp::connect(cluster.resp);
+    let script = "return redis.call('incr', KEYS[1]) .. ':' .. #{ARGV[1]:byte(1, -1)}";
+    for (count, length) in (1..).zip((500..7000).step_by(250)) {
+        let reply = eval(&mut resp, script, &format!("1 n {}", "x".repeat(length)));
+        assert_eq!(reply, format!("${count}:{length}"));
+    }
+}
+
+#[test]
+fn a_failed_write_in_a_gated_transaction_is_the_error_of_its_own_command() {
+    let cluster = Cluster::start("--entries 4 --entry-size 1", &["--replace none"]);
+    let mut resp = Resp::connect(cluster.resp);
+    resp.run("MSET a 1 b 2; MULTI; DEL a; RENAME b c; SET large 12345; INFO; GET c");
+    let reply = resp.run("EXEC");
+    assert!(reply.starts_with("*[:1 +OK -OOM no_space"), "{reply}");
+    assert!(
+        reply.contains("redis_version") && reply.ends_with(" $2]"),
+        "{reply}"
+    );
+    assert_eq!(resp.run("MGET a b c large"), "*[nil nil $2 nil]");
+}

@@ -54,7 +54,7 @@ impl Queues {
             .is_some_and(|it| it.entry.is_some())
     }
 
-    /// Whether a plain request may touch these keys now. If not, it has a place in their queues.
+    /// Whether a plain request may touch these keys now. If not, it has a place in a queue.
     pub fn pass(
         &mut self,
         session: SessionId,
@@ -69,11 +69,13 @@ impl Queues {
             self.step_aside(session);
             return true;
         }
-        // If it is first at all that it queued for, that was another request.
-        if self.places.get(&session).is_some_and(|it| it.behind == 0) {
+        // At first it leaves its free keys to others. If it then finds one taken, it queues for all.
+        let has_waited = self.places.get(&session).is_some_and(|it| it.behind == 0);
+        if has_waited {
             self.step_aside(session);
         }
-        self.join(session, keys);
+        let wanted = Vec::from_iter(keys.filter(|key| has_waited || self.by_key.contains_key(key)));
+        self.join(session, wanted.into_iter());
         false
     }
 
@@ -225,10 +227,12 @@ mod tests {
         let mut queues = Queues::default();
         assert!(queues.enter(A, keys("xx")));
         assert!(queues.pass(B, keys("y")) && !queues.pass(B, keys("xy")));
-        assert!(!queues.enter(C, keys("y")));
+        assert!(queues.enter(C, keys("y")));
         queues.leave(A);
         assert_eq!(queues.woken, [B]);
-        assert!(!queues.enter(A, keys("x")) && queues.pass(B, keys("xy")));
+        assert!(!queues.pass(B, keys("xy")) && !queues.enter(A, keys("x")));
+        queues.leave(C);
+        assert!(!queues.enter(C, keys("y")) && queues.pass(B, keys("xy")));
         assert!(queues.enter(A, keys("x")) && queues.enter(C, keys("y")));
     }
 

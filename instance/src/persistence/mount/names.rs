@@ -231,6 +231,7 @@ mod tests {
                 let key: Vec<u8> = (0..random.usize(..6))
                     .map(|_| *random.choice(b"%%%2Ff/.#:*3aA\0\xff").unwrap())
                     .collect();
+                let key = Database::ZERO.join(&key).into_owned();
                 for name in [names.usual(&key).into_owned(), names.escaped(&key)] {
                     assert!(!name.contains(&b'/') && !name.contains(&0));
                     assert!(!names.refuses_reserved || !name.iter().any(|c| b":*".contains(c)));

@@ -16,7 +16,8 @@ use crate::front::{
 
 const MAX_NAME: usize = 1024;
 
-const SUBCOMMANDS: [&str; 8] = [
+const SUBCOMMANDS: [&str; 9] = [
+    "CACHING YES|NO",
     "GETNAME",
     "ID",
     "INFO",
@@ -24,7 +25,7 @@ const SUBCOMMANDS: [&str; 8] = [
     "LIST [TYPE <type> | ID <id> ...]",
     "SETINFO LIB-NAME|LIB-VER <value>",
     "SETNAME <name>",
-    "TRACKING ON|OFF",
+    "TRACKING ON|OFF [OPTIN|OPTOUT]",
 ];
 
 /// A word that is safe in a line of CLIENT LIST. `what` names it in an error.
@@ -69,7 +70,16 @@ pub fn client(request: Request, profile: &mut Profile, backend: &Backend) -> Rep
         ("tracking", [switch, options @ ..]) => {
             set_tracking(profile, switch, options).map(|()| Shape::OK)?
         }
-        ("id" | "getname" | "setname" | "setinfo" | "info" | "kill" | "tracking", _) => {
+        ("caching", [choice]) if profile.tracking && (is(choice, "yes") || is(choice, "no")) => {
+            Shape::OK
+        }
+        ("caching", [_]) => {
+            return Err("ERR CLIENT CACHING takes YES or NO, while tracking is on".into());
+        }
+        (
+            "caching" | "id" | "getname" | "setname" | "setinfo" | "info" | "kill" | "tracking",
+            _,
+        ) => {
             return Err(wrong_arity(&format!("client|{subcommand}")));
         }
         _ => other_subcommand(words[0], "CLIENT", &SUBCOMMANDS)?,
@@ -156,7 +166,11 @@ fn set_tracking(profile: &mut Profile, switch: &[u8], options: &[&[u8]]) -> Resu
     if !on && !is(switch, "off") {
         return Err(SYNTAX);
     }
-    if let Some(option) = options.first() {
+    // Every read is tracked whatever the choice, since a needless invalidation does no harm.
+    if let Some(option) = options
+        .iter()
+        .find(|it| !is(it, "optin") && !is(it, "optout"))
+    {
         return Err(format!("ERR CLIENT TRACKING {} is not supported", excerpt(option)).into());
     }
     if on && !profile.resp3 {

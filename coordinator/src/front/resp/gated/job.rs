@@ -10,13 +10,13 @@ use std::{
 };
 
 use futures_util::{FutureExt, future::BoxFuture};
-use redistinto_proto::{Code, Error, wire::Answer};
+use redistinto_proto::{Code, Error};
 use tokio::sync::oneshot;
 
 use super::{
     plan::plan,
     scratch::Scratch,
-    work::{Patience, Runner, Work},
+    work::{Draft, Patience, Runner, Work},
 };
 use crate::{
     engine::Entry,
@@ -32,15 +32,15 @@ use crate::{
     platform::timeout,
 };
 
-type Outcome = Result<(Work, Scratch, Vec<u8>), Error>;
+type Outcome = Result<(Work, Scratch, Draft), Error>;
 
 enum Stage {
     Entering(Work, Scratch),
     Fetching(Work, Scratch),
     Running(BoxFuture<'static, Outcome>),
-    /// These have the reply, which holds unless a write fails.
-    Committing(Scratch, Vec<u8>),
-    Awaiting(usize, Vec<u8>),
+    Committing(Scratch, Draft),
+    /// For the answers to so many writes.
+    Awaiting(usize, Scratch, Draft),
     Done(Shape),
 }
 
@@ -153,19 +153,14 @@ impl Job {
             Stage::Committing(scratch, reply) => {
                 let writes = scratch.writes();
                 match backend.turn(replies, waker, |router, id| router.commit(id, &writes)) {
-                    true => Stage::Awaiting(writes.len(), reply),
+                    true => Stage::Awaiting(writes.len(), scratch, reply),
                     false => return Err(Stage::Committing(scratch, reply)),
                 }
             }
-            Stage::Awaiting(count, reply) => {
-                let Some(mut answers) = replies.take_answers(count) else {
-                    return Err(Stage::Awaiting(count, reply));
-                };
-                Stage::Done(match answers.find(|it| matches!(it, Answer::Failed(_))) {
-                    Some(Answer::Failed(error)) => Shape::error(&wording(&error)),
-                    _ => Shape::Fixed(reply.into()),
-                })
-            }
+            Stage::Awaiting(count, scratch, reply) => match replies.take_answers(count) {
+                Some(answers) => Stage::Done(Shape::Fixed(reply.finish(&scratch, answers).into())),
+                None => return Err(Stage::Awaiting(count, scratch, reply)),
+            },
             done @ Stage::Done(_) => done,
         })
     }
@@ -177,7 +172,7 @@ impl Job {
                 work.rejected
                     .iter()
                     .for_each(|it| scripts.lock().remove(&it.digest));
-                self.bytes = scratch.bytes() + reply.len();
+                self.bytes = scratch.bytes() + reply.bytes.len();
                 if self.is_exec {
                     state.adopt(mem::take(&mut self.profile));
                 }

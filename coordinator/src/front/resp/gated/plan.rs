@@ -8,6 +8,7 @@ use redistinto_store::Database;
 use super::scratch::Scratch;
 use crate::front::resp::{
     backend::{Backend, Batch},
+    codec::output::Output,
     commands::{self, Handler, Request, Scripted},
     lua::Script,
     profile::Profile,
@@ -103,6 +104,13 @@ fn read<'a>(
     };
     match reply.transpose().map(Shape::or_error) {
         Some(Shape::Fixed(bytes)) => Task::Reply(bytes.into()),
+        // Its counts of keys would be a command on all of them.
+        Some(Shape::Info(sections)) => {
+            let mut output = Output::default();
+            output.resp3 = profile.resp3;
+            output.text(sections.trim_end());
+            Task::Reply(output.bytes)
+        }
         _ => Task::Command,
     }
 }

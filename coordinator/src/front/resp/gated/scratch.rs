@@ -31,6 +31,8 @@ struct Entry {
     lock: Option<Error>,
     /// The entry whose value was renamed to it.
     origin: Option<usize>,
+    /// The steps that wrote it, in order.
+    writers: Vec<usize>,
 }
 
 impl Entry {
@@ -43,6 +45,12 @@ impl Entry {
 
     fn written_bytes(&self) -> usize {
         self.written.iter().flatten().map(|it| it.data.len()).sum()
+    }
+
+    fn note_writer(&mut self, step: usize) {
+        if self.writers.last() != Some(&step) {
+            self.writers.push(step);
+        }
     }
 
     fn command<'a>(&'a self, action: Action<'a>) -> Command<'a> {
@@ -58,6 +66,8 @@ pub struct Scratch {
     pub now: u64,
     /// The bytes in the values that it has written.
     pub written_bytes: usize,
+    /// Which of a transaction's requests is running.
+    pub step: Option<usize>,
 }
 
 impl Scratch {
@@ -68,6 +78,7 @@ impl Scratch {
             places: Map::default(),
             now: 0,
             written_bytes: 0,
+            step: None,
         }
     }
 
@@ -80,6 +91,7 @@ impl Scratch {
                 written: None,
                 lock: None,
                 origin: None,
+                writers: Vec::new(),
             });
             self.entries.len() - 1
         });
@@ -128,7 +140,14 @@ impl Scratch {
     /// Takes back all that the request has written.
     pub fn reset(&mut self) {
         self.written_bytes = 0;
-        (self.entries.iter_mut()).for_each(|entry| (entry.written, entry.origin) = (None, None));
+        for entry in &mut self.entries {
+            (entry.written, entry.origin, entry.writers) = (None, None, Vec::new());
+        }
+    }
+
+    /// The steps of a transaction that had a part in one of its [`Self::writes`].
+    pub fn writers(&self, write: &Command) -> &[usize] {
+        &self.entries[self.places[&write.key]].writers
     }
 
     /// One whole put or delete for each key that has changed. Deletes make room, so they go first.
@@ -201,6 +220,7 @@ impl Scratch {
         let before = entry.written_bytes();
         let reply = match action.writes() {
             true => {
+                self.step.inspect(|step| entry.note_writer(*step));
                 let mut buffer = Vec::new();
                 let mut write =
                     Write::new(&mut *entry, now, self.config.max_value_size, &mut buffer);
@@ -272,6 +292,8 @@ impl Scratch {
         self.written_bytes =
             self.written_bytes + moved.data.len() - self.entries[to].written_bytes();
         self.entries[to].written = Some(Some(moved));
+        self.step
+            .inspect(|step| self.entries[to].note_writer(*step));
         Ok(1)
     }
 }

@@ -5,7 +5,7 @@
 
 use std::{
     cell::RefCell,
-    collections::VecDeque,
+    collections::{BTreeMap, VecDeque},
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -80,14 +80,62 @@ pub struct Work {
     pub rejected: Vec<Arc<Script>>,
 }
 
+/// The reply, which holds unless a write fails.
+pub struct Draft {
+    pub bytes: Vec<u8>,
+    /// In a transaction's, where each step's part starts.
+    starts: Vec<usize>,
+}
+
+impl Draft {
+    /// Gives each step that had a part in a failed write that write's error instead.
+    pub fn finish(self, scratch: &Scratch, answers: impl Iterator<Item = Answer>) -> Vec<u8> {
+        let mut failed = (answers.enumerate())
+            .filter_map(|(index, answer)| Some((index, answer.into_result().err()?)))
+            .peekable();
+        let Some((_, first)) = failed.peek() else {
+            return self.bytes;
+        };
+        let mut output = Output::default();
+        let Some(&header) = self.starts.first() else {
+            output.error(&wording(first));
+            return output.bytes;
+        };
+        let (first, writes, mut errors) = (wording(first), scratch.writes(), BTreeMap::new());
+        for (index, error) in failed {
+            let error = if error.message.is_empty() {
+                first.clone()
+            } else {
+                wording(&error)
+            };
+            for step in scratch.writers(&writes[index]) {
+                errors.entry(*step).or_insert_with(|| error.clone());
+            }
+        }
+        output.raw(&self.bytes[..header]);
+        let ends = self.starts[1..].iter().copied().chain([self.bytes.len()]);
+        for (step, (start, end)) in self.starts.iter().zip(ends).enumerate() {
+            match errors.get(&step) {
+                Some(error) => output.error(error),
+                None => output.raw(&self.bytes[*start..end]),
+            }
+        }
+        output.bytes
+    }
+}
+
 impl Work {
     /// Gives the reply. After a stop, what the scratch space has is of no use.
-    pub fn run(&mut self, mut runner: Runner) -> (Runner, Result<Vec<u8>, Stop>) {
-        let mut output = Output::default();
+    pub fn run(&mut self, mut runner: Runner) -> (Runner, Result<Draft, Stop>) {
+        let (mut output, mut starts) = (Output::default(), Vec::new());
         if self.is_exec {
             output.array(self.steps.len());
         }
         for step in &self.steps {
+            if self.is_exec {
+                runner.scratch.step = Some(starts.len());
+                starts.push(output.bytes.len());
+            }
             let words = Vec::from_iter(step.words.iter().map(|word| &**word));
             (output.resp3, runner.batch.database) = (step.resp3, step.database);
             let (script, arguments) = match &step.task {
@@ -125,7 +173,8 @@ impl Work {
                 Err(stop) => return (runner, Err(stop)),
             }
         }
-        (runner, Ok(output.bytes))
+        let bytes = output.bytes;
+        (runner, Ok(Draft { bytes, starts }))
     }
 }
 

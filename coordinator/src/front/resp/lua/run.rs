@@ -111,9 +111,11 @@ impl State {
             return Err(self.halt(stop));
         }
         match error {
-            Value::String(text) if text.as_bytes().ends_with(b"not enough memory") => {
+            Value::String(text) if is_memory_error(&text.as_bytes()) => {
                 Err(self.halt(Stop::Memory))
             }
+            // Lua gives an ordinary error if its stack cannot grow, and a quick VM has little room.
+            _ if self.is_quick && !is_deliberate(&error) => Err(self.halt(Stop::Memory)),
             Value::Error(error) => match cause(&error) {
                 Error::MemoryError(_) => Err(self.halt(Stop::Memory)),
                 Error::RuntimeError(text) => lua.pack(text.split("\nstack traceback:").next()),
@@ -126,6 +128,20 @@ impl State {
             },
             error => Ok(error),
         }
+    }
+}
+
+/// `coroutine.wrap` puts a place in front of it.
+fn is_memory_error(text: &[u8]) -> bool {
+    text == b"not enough memory" || text.ends_with(b": not enough memory")
+}
+
+/// Whether an error can only be a command's, or the script's own.
+fn is_deliberate(error: &Value) -> bool {
+    match error {
+        Value::String(_) => false,
+        Value::Error(error) => cause(error).downcast_ref::<Reply>().is_some(),
+        _ => true,
     }
 }
 

@@ -105,6 +105,7 @@ impl Vm {
         let outcome = match (self.try_run(call, output), run.stop.take()) {
             (_, Some(stop)) => Err(stop),
             (Ok(()), None) => Ok(true),
+            (Err(_), None) if run.is_quick => Err(Stop::Memory),
             (Err(error), None) => {
                 output.bytes.truncate(length);
                 explain(cause(&error), output)
