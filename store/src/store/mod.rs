@@ -31,7 +31,7 @@ use crate::{
     removals::Removals,
     replacement::{Candidate, Victims},
     snapshot::Snapshot,
-    table::{Chunk, Record, Table, layout::Layout},
+    table::{Record, Table},
 };
 
 const PREFETCH_GROUP: usize = 32;
@@ -198,8 +198,8 @@ impl Store {
     /// About the bytes that a key of this length takes beside its value's entries.
     #[doc(hidden)]
     pub fn key_overhead(key_bytes: usize, has_deadline: bool) -> u64 {
-        let chunks = Chunk::needed_for(key_bytes) * size_of::<Chunk>();
-        (size_of::<Record>() + chunks + 10 + 16 * usize::from(has_deadline)) as u64
+        let rest = Record::spill(key_bytes);
+        (size_of::<Record>() + rest + 10 + 9 * usize::from(has_deadline)) as u64
     }
 
     /// What it has in one database.

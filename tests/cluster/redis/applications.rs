@@ -9,7 +9,7 @@ fn on_both(program: &str, probe: &str, file: &str, scenario: fn(&dyn Fn() -> Pro
     if !require(program) || !require("redis-server") {
         return;
     }
-    let cluster = Cluster::start("--max-key-length 250", &["--replace any"; 3]);
+    let cluster = Cluster::start("--preset cache", &["--preset cache"; 3]);
     let start = |arguments: &str| {
         cluster
             .sandbox

@@ -67,3 +67,23 @@ fn errors_say_what_this_store_is_for() {
     );
     cluster.coordinator.wait_for_log("--preset cache");
 }
+
+#[test]
+fn a_preset_shows_in_the_settings_and_in_the_figures() {
+    let cluster = Cluster::start("--preset store --max-memory 8MiB", &["--preset store"; 2]);
+    let mut client = Resp::connect(cluster.resp);
+    for (name, value) in [
+        ("preset", "store"),
+        ("max-memory", "8388608"),
+        ("maxmemory", "16777216"),
+        ("maxmemory-policy", "noeviction"),
+        ("persistence", "log"),
+        ("appendfsync", "always"),
+    ] {
+        let reply = client.run(&format!("CONFIG GET {name}"));
+        assert!(reply.contains(value), "{name}: {reply}");
+    }
+    let refusal = client.run(&format!("SET {} v", "k".repeat(1025)));
+    assert!(refusal.contains("key_too_long"), "{refusal}");
+    assert!(!refusal.contains("--preset"), "{refusal}");
+}

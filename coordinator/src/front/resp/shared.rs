@@ -67,9 +67,7 @@ impl Shared {
     /// Adds advice to an error that the classic defaults are the likely cause of. Many libraries
     /// swallow errors, so the first is logged too.
     pub(super) fn advise(&self, config: &Settings, error: &mut Error) {
-        if config.max_key_length == redistinto_proto::key::DEFAULT_MAX_LENGTH
-            && matches!(error.code, Code::KeyTooLong | Code::NoSpace)
-        {
+        if config.preset.is_none() && matches!(error.code, Code::KeyTooLong | Code::NoSpace) {
             error.message += &format!("; {PRESET_ADVICE}");
             if !self.has_advised.swap(true, Relaxed) {
                 warn!("a Redis client was refused: {error}");

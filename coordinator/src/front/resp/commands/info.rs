@@ -1,6 +1,6 @@
 //! INFO. Its figures are the whole cluster's.
 
-use std::{fmt::Write, sync::atomic::Ordering::Relaxed};
+use std::{collections::BTreeSet, fmt::Write, sync::atomic::Ordering::Relaxed};
 
 use redistinto_proto::{v1, wire::Action};
 use redistinto_store::Database;
@@ -46,15 +46,35 @@ fn primaries(members: &[v1::Member]) -> impl Iterator<Item = &v1::Instance> {
     primaries.flat_map(|it| &it.instance)
 }
 
-/// The bytes in the entries of the shards that are up.
-pub fn capacity(members: &[v1::Member]) -> u64 {
-    let live = primaries(members).filter(|instance| instance.is_up());
-    live.map(|live| live.entries * live.entry_size).sum()
+/// The bytes that are in use, and their bound: `--max-memory` and all that counts against it, or
+/// else the entries and the values in them.
+pub fn memory(members: &[v1::Member]) -> (u64, u64) {
+    let (mut used, mut bound) = (0, 0);
+    for member in members.iter().filter(|it| it.is_primary()) {
+        let Some(instance) = &member.instance else {
+            continue;
+        };
+        used += match member.max_memory {
+            Some(_) => member.memory,
+            None => instance.usage.map_or(0, |usage| usage.bytes),
+        };
+        if instance.is_up() {
+            bound += (member.max_memory).unwrap_or(instance.entries * instance.entry_size);
+        }
+    }
+    (used, bound)
+}
+
+/// What the instances have for a setting of their own, each different value once.
+pub fn of_instances(members: &[v1::Member], setting: fn(&v1::Member) -> Option<&str>) -> String {
+    let values = BTreeSet::from_iter(members.iter().filter_map(setting));
+    Vec::from_iter(values).join(" ")
 }
 
 /// The nearest of Redis's names.
 pub fn eviction_policy(members: &[v1::Member]) -> &'static str {
     match primaries(members).find_map(|it| it.replacement.as_deref()) {
+        _ if of_instances(members, |it| it.replace.as_deref()) == "none" => "noeviction",
         Some("lru") => "allkeys-lru",
         Some("s3fifo") => "allkeys-lfu",
         Some("ttl") => "volatile-ttl",
@@ -102,7 +122,7 @@ fn sections(backend: &Backend) -> Vec<Section> {
     };
     let ((clients, accepted), (lua_scripts, lua_bytes)) =
         (shared.clients.counts(), shared.scripts.lock().size());
-    let (used, limit) = (total(|usage| usage.bytes), capacity(&members));
+    let (used, limit) = memory(&members);
     let save_status = if shared.has_failed_to_save.load(Relaxed) {
         "err"
     } else {

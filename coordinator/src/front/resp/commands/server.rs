@@ -3,7 +3,7 @@
 use redistinto_store::{Database, glob};
 
 use super::{
-    info::{capacity, eviction_policy},
+    info::{eviction_policy, memory, of_instances},
     request::{Reply, Request, excerpt, is, other_subcommand, wrong_arity},
     spec::{ADMIN, READ, Spec, WRITE, find},
 };
@@ -92,7 +92,24 @@ pub fn config(request: Request, profile: &mut Profile, backend: &Backend) -> Rep
         ("lua-memory-limit", config.lua_memory_limit.to_string()),
         ("timeout", "0".into()),
         ("maxclients", config.limits.max_connections.to_string()),
-        ("maxmemory", capacity(&members).to_string()),
+        ("maxmemory", memory(&members).1.to_string()),
+        (
+            "preset",
+            config.preset.map_or(String::new(), |it| it.to_string()),
+        ),
+        ("max-memory", config.max_memory.unwrap_or(0).to_string()),
+        (
+            "replace",
+            of_instances(&members, |it| it.replace.as_deref()),
+        ),
+        (
+            "replacement",
+            of_instances(&members, |it| it.instance.as_ref()?.replacement.as_deref()),
+        ),
+        (
+            "persistence",
+            of_instances(&members, |it| it.persistence.as_deref()),
+        ),
         ("proto-max-bulk-len", config.max_value_size.to_string()),
         ("entries", config.entries.to_string()),
         ("entry-size", config.entry_size.to_string()),
