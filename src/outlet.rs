@@ -39,6 +39,11 @@ struct Queue {
 /// From now on, nothing that this process prints can hold it up.
 pub fn open() -> io::Result<()> {
     STDOUT.open(io::stdout())?;
+    open_log()
+}
+
+/// The same for standard error alone.
+pub fn open_log() -> io::Result<()> {
     STDERR.open(io::stderr())
 }
 

@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
-use redistinto_proto::Error;
+use redistinto_proto::{Error, link::local::Host};
 use tokio::{
     task::JoinSet,
     time::{sleep, timeout},
@@ -15,6 +15,7 @@ use crate::{
     front::{
         grpc, http,
         listener::{Descriptors, Listener},
+        local::Local,
         resp,
     },
     metadata::{
@@ -53,6 +54,7 @@ pub struct Server {
     grpc: Listener,
     resp: Option<Listener>,
     http: Option<Listener>,
+    local: Local,
     presented: Option<Arc<Presented>>,
     log: Option<Writer>,
     candidacy: Candidacy,
@@ -96,6 +98,7 @@ impl Server {
             grpc,
             resp,
             http,
+            local: Local::default(),
             presented,
             log,
             candidacy,
@@ -124,6 +127,12 @@ impl Server {
         }
     }
 
+    /// What instances in this process join it by. It is not part of the public API.
+    #[doc(hidden)]
+    pub fn host(&self) -> Arc<dyn Host> {
+        Arc::new(self.local.clone())
+    }
+
     /// Serves, or stands by, until `shutdown`.
     pub async fn serve(self, shutdown: CancellationToken) -> Result<(), Error> {
         let log = self.log.as_ref().map(|writer| writer.log.clone());
@@ -135,6 +144,7 @@ impl Server {
             .map(|writer| tokio::spawn(writer.run(stop_logging.clone())));
         let mut fronts = JoinSet::new();
         let open_fronts = || {
+            let _ = self.local.0.set(node.clone());
             fronts.spawn(grpc::serve(self.grpc, node.clone()));
             self.resp
                 .map(|listener| fronts.spawn(resp::serve(listener, node.clone())));

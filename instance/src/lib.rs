@@ -14,12 +14,17 @@ mod persistence;
 mod runtime;
 mod settings;
 
+use std::sync::Arc;
+
 pub use config::{Config, DumpMode};
-use redistinto_proto::{Code, Error, dial::Target};
+use redistinto_proto::{Code, Error, dial::Target, link::local::Host};
 pub use redistinto_store::{Algorithm, Replace, Replacement};
 pub use settings::{Persistence, Settings, SyncPolicy};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
+use tracing::Instrument;
+
+use crate::runtime::{Coordinator, Runtime};
 
 /// What a simulation needs to be an instance's runtime. It is not part of the public API.
 #[doc(hidden)]
@@ -49,8 +54,26 @@ pub async fn run_reloading(
     target: watch::Receiver<Target>,
     shutdown: CancellationToken,
 ) -> Result<(), Error> {
-    let runtime = runtime::Runtime::open(settings.into(), target, shutdown)?;
+    serve(settings.into(), Coordinator::Remote(target), shutdown).await
+}
+
+/// As [`run`], with a coordinator in this process. It is not part of the public API.
+#[doc(hidden)]
+pub async fn run_beside(
+    settings: Settings,
+    host: Arc<dyn Host>,
+    shutdown: CancellationToken,
+) -> Result<(), Error> {
+    serve(settings, Coordinator::Local(host), shutdown).await
+}
+
+async fn serve(
+    settings: Settings,
+    coordinator: Coordinator,
+    shutdown: CancellationToken,
+) -> Result<(), Error> {
+    let runtime = Runtime::open(settings, coordinator, shutdown)?;
     // Waking a task is cheaper than waking the future that the runtime blocks on.
-    let outcome = tokio::spawn(runtime.run()).await;
+    let outcome = tokio::spawn(runtime.run().in_current_span()).await;
     outcome.map_err(|error| Code::Internal.error(format!("the instance failed: {error}")))?
 }

@@ -66,7 +66,7 @@ pub struct CoordinatorOptions {
     /// How much memory a Lua script may take before it is stopped
     #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = units::size)]
     lua_memory_limit: u64,
-    /// Threads that serve connections [default: half the cores available]
+    /// Threads that serve connections [default: half the cores available, or 1 under --in-process]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub threads: Option<u16>,
     #[command(flatten)]

@@ -3,6 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, builder::TypedValueParser};
+use redistinto_client::Target;
 use redistinto_coordinator::Preset;
 use redistinto_instance::{
     Algorithm, Config, DumpMode, Persistence, Replace, Replacement, Settings, SyncPolicy,
@@ -87,22 +88,30 @@ fn sync_policy(text: &str) -> Result<SyncPolicy, String> {
 
 impl InstanceOptions {
     pub fn settings(self) -> Result<Settings, Failure> {
-        let store = self.store;
-        let mut settings = Settings::from(Config {
-            name: self.name,
-            mount: self.mount,
-            coordinator: self.dial.target()?,
-            replacement: Replacement::default(),
-            replace: store.replace,
-            headroom: store.headroom,
-            dump_interval: Some(store.dump_interval).filter(|interval| !interval.is_zero()),
-            dump_mode: store.dump_mode,
-            shared_memory: store.shared_memory.filter(units::is_on),
-            shared_memory_group: store.shared_memory_group,
-        });
-        (settings.persistence, settings.sync) = (store.persistence, store.sync);
-        (settings.allow_shrink, settings.allow_damage) = (store.allow_shrink, store.allow_damage);
+        let mut settings = self
+            .store
+            .settings(self.name, self.mount, self.dial.target()?);
         (settings.algorithm, settings.replica_of) = (Some(self.replacement), self.replica_of);
         Ok(settings)
+    }
+}
+
+impl StoreOptions {
+    pub fn settings(&self, name: String, mount: PathBuf, coordinator: Target) -> Settings {
+        let mut settings = Settings::from(Config {
+            name,
+            mount,
+            coordinator,
+            replacement: Replacement::default(),
+            replace: self.replace,
+            headroom: self.headroom,
+            dump_interval: Some(self.dump_interval).filter(|interval| !interval.is_zero()),
+            dump_mode: self.dump_mode,
+            shared_memory: self.shared_memory.clone().filter(units::is_on),
+            shared_memory_group: self.shared_memory_group.clone(),
+        });
+        (settings.persistence, settings.sync) = (self.persistence, self.sync);
+        (settings.allow_shrink, settings.allow_damage) = (self.allow_shrink, self.allow_damage);
+        settings
     }
 }

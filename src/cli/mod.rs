@@ -68,7 +68,7 @@ RESP listens on 127.0.0.1:7379 and HTTP on 127.0.0.1:7381, unless told otherwise
 Examples:
   redistinto up
   redistinto up --data-dir tiny --instances 1 --entries 8 --entry-size 10 --run menu.esi
-  redistinto up --preset cache --max-memory 2GiB")]
+  redistinto up --in-process --preset cache --max-memory 2GiB")]
     Up(Box<Up>),
     /// Run ESI scripts side by side
     #[command(after_help = "\
@@ -177,12 +177,26 @@ pub struct Server<T: Args> {
     resolved: bool,
 }
 
+/// The most instances that `up` starts, replicas apart.
+pub const MOST_INSTANCES: u16 = 256;
+
 #[derive(Args)]
 pub struct Up {
     /// How many instances to start
     #[arg(long, value_name = "N", default_value_t = 3)]
-    #[arg(value_parser = clap::value_parser!(u16).range(1..=256))]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=i64::from(MOST_INSTANCES)))]
     pub instances: u16,
+    /// Start instances with these names instead of instance-1, instance-2 and so on
+    #[arg(
+        long,
+        value_name = "NAMES",
+        value_delimiter = ',',
+        conflicts_with = "instances"
+    )]
+    pub instance_names: Vec<String>,
+    /// Run all the servers in this process, which is faster and smaller
+    #[arg(long)]
+    pub in_process: bool,
     /// How many replicas each instance gets
     #[arg(long, value_name = "N", default_value_t = 0)]
     #[arg(value_parser = clap::value_parser!(u8).range(..Settings::MAX_COPIES as i64))]

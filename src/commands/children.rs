@@ -1,4 +1,4 @@
-//! The servers that `up` starts, as child processes of this same binary.
+//! The servers that `up` starts: child processes of this same binary, or tasks of this process.
 
 use std::{env, ffi::OsString, process::Stdio};
 
@@ -10,15 +10,25 @@ use tokio::{
     process::{self, ChildStdin, ChildStdout, Command},
 };
 
-use super::{process::cannot_start, servers::Listening};
+use super::{in_process::Task, process::cannot_start, servers::Listening};
 use crate::{
     cli::VARIABLE_PREFIX,
     failure::{Failure, REFUSED},
 };
 
-/// A running server. It stops cleanly when this is dropped, or when this process dies in any way.
+/// A running server.
 pub struct Child {
     pub name: String,
+    body: Body,
+}
+
+enum Body {
+    Process(Box<Process>),
+    Task(Task),
+}
+
+/// It stops cleanly when this is dropped, or when this process dies in any way.
+struct Process {
     process: process::Child,
     /// The child runs for as long as its standard input is open.
     lifeline: Option<ChildStdin>,
@@ -59,25 +69,36 @@ impl Child {
             .spawn()
             .map_err(cannot_start)?;
         let stdout = process.stdout.take().expect("standard output is piped");
-        Ok(Self {
-            name: name.into(),
+        let process = Process {
             lifeline: process.stdin.take(),
             reports: BufReader::new(stdout).lines(),
             process,
             failure: None,
-        })
+        };
+        let (name, body) = (name.into(), Body::Process(process.into()));
+        Ok(Self { name, body })
+    }
+
+    pub fn of_task(name: &str, task: Task) -> Self {
+        let (name, body) = (name.into(), Body::Task(task));
+        Self { name, body }
     }
 
     pub fn pid(&self) -> Option<u32> {
-        self.process.id()
+        match &self.body {
+            Body::Process(child) => child.process.id(),
+            Body::Task(_) => Some(std::process::id()),
+        }
     }
 
-    /// Waits for a coordinator to say where it listens, or why it cannot.
+    /// Waits for a coordinator's process to say where it listens, or why it cannot.
     pub async fn listening(&mut self) -> Result<Listening, Failure> {
-        match self.next_report().await {
-            Some(listening) => Ok(listening),
-            None => Err(self.died().await),
+        if let Body::Process(child) = &mut self.body
+            && let Some(listening) = child.next_report().await
+        {
+            return Ok(listening);
         }
+        Err(self.died().await)
     }
 
     /// Waits for an end that nobody asked for. It is safe to cancel.
@@ -92,30 +113,47 @@ impl Child {
     }
 
     pub fn ask_to_stop(&mut self) {
-        self.lifeline = None;
+        match &mut self.body {
+            Body::Process(child) => child.lifeline = None,
+            Body::Task(task) => task.ask_to_stop(),
+        }
     }
 
+    /// A task is killed by the end of this process.
     pub async fn kill(&mut self) {
-        // It fails only if the child has ended already.
-        let _ = self.process.kill().await;
+        if let Body::Process(child) = &mut self.body {
+            // It fails only if the child has ended already.
+            let _ = child.process.kill().await;
+        }
     }
 
     /// Waits for its end, and gives its own error and exit code if it failed.
     pub async fn ended(&mut self) -> Result<(), Failure> {
-        while self.next_report().await.is_some() {}
-        let status = self.process.wait().await.map_err(cannot_start)?;
-        if status.success() {
-            return Ok(());
-        }
-        let Some(mut failure) = self.failure.clone() else {
-            let message = format!("{} ended with {status}", self.name);
-            return Err(Code::Unreachable.error(message).into());
+        let mut failure = match &mut self.body {
+            Body::Task(task) => match task.ended().await {
+                Ok(()) => return Ok(()),
+                Err(failure) => failure,
+            },
+            Body::Process(child) => {
+                while child.next_report().await.is_some() {}
+                let status = child.process.wait().await.map_err(cannot_start)?;
+                if status.success() {
+                    return Ok(());
+                }
+                let Some(failure) = child.failure.clone() else {
+                    let message = format!("{} ended with {status}", self.name);
+                    return Err(Code::Unreachable.error(message).into());
+                };
+                let exit_code = status.code().and_then(|code| u8::try_from(code).ok());
+                failure.exiting(exit_code.unwrap_or(REFUSED))
+            }
         };
         failure.message = format!("{}: {}", self.name, failure.message);
-        let exit_code = status.code().and_then(|code| u8::try_from(code).ok());
-        Err(failure.exiting(exit_code.unwrap_or(REFUSED)))
+        Err(failure)
     }
+}
 
+impl Process {
     async fn next_report(&mut self) -> Option<Listening> {
         while let Ok(Some(line)) = self.reports.next_line().await {
             match serde_json::from_str(&line) {

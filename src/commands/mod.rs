@@ -2,6 +2,7 @@
 
 mod admin;
 mod children;
+mod in_process;
 mod plan;
 mod process;
 mod run;

@@ -1,13 +1,21 @@
-//! The command lines of the servers that `up` starts, and what it says of them.
+//! The options of the servers that `up` starts, and what it says of them.
 
-use std::{ffi::OsString, net::SocketAddr, ops::RangeInclusive, path::PathBuf};
+use std::{
+    ffi::OsString,
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    ops::RangeInclusive,
+    path::PathBuf,
+};
 
-use clap::ArgMatches;
+use clap::{ArgMatches, FromArgMatches};
 use redistinto_client::{Target, Token};
 use redistinto_coordinator::Settings;
+use redistinto_instance::Algorithm;
+use tokio::sync::oneshot;
 
 use super::{
     children::{Child, flag, inherited},
+    in_process::{Bound, Task},
     servers::{Listening, describe_sizes},
 };
 use crate::{
@@ -16,8 +24,8 @@ use crate::{
     view::words::count,
 };
 
-const RESP_ADDRESS: &str = "127.0.0.1:7379";
-const HTTP_ADDRESS: &str = "127.0.0.1:7381";
+const RESP_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 7379);
+const HTTP_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 7381);
 
 /// The options that name a file with a secret.
 const SECRET_FILES: [&str; 4] = [
@@ -52,13 +60,46 @@ impl Place {
             replica => format!("-replica-{replica}"),
         }
     }
-
-    pub fn name(self) -> String {
-        format!("instance-{}{}", self.shard, self.suffix())
-    }
 }
 
 impl Plan<'_> {
+    pub fn name(&self, place: Place) -> String {
+        match self.up.instance_names.get(usize::from(place.shard - 1)) {
+            Some(name) => name.clone() + &place.suffix(),
+            None => format!("instance-{}{}", place.shard, place.suffix()),
+        }
+    }
+
+    fn replica_of(&self, place: Place) -> Option<String> {
+        (place.replica > 0).then(|| self.name(place.founder()))
+    }
+
+    fn replacement(&self, place: Place) -> Algorithm {
+        self.up.replacement[usize::from(place.shard - 1) % self.up.replacement.len()]
+    }
+
+    /// Starts the coordinator in this process.
+    pub fn host_coordinator(&self) -> Result<(Child, oneshot::Receiver<Bound>), Failure> {
+        let mut settings = self.config.clone();
+        let usual = |option, address| (!self.matches.contains_id(option)).then_some(address);
+        settings.resp_listen = settings.resp_listen.or(usual("resp_listen", RESP_ADDRESS));
+        settings.http_listen = settings.http_listen.or(usual("http_listen", HTTP_ADDRESS));
+        let options = CoordinatorOptions::from_arg_matches(self.matches)?;
+        let (task, bound) = Task::coordinator(options, settings)?;
+        Ok((Child::of_task("coordinator", task), bound))
+    }
+
+    /// Starts an instance in this process.
+    pub fn host_instance(&self, place: Place, beside: &Bound, coordinator: &Target) -> Child {
+        let name = self.name(place);
+        let mount = self.config.data_dir.join(&name);
+        let mut settings = (self.up.store).settings(name.clone(), mount, coordinator.clone());
+        settings.algorithm = Some(self.replacement(place));
+        (settings.replica_of, settings.shared_memory) =
+            (self.replica_of(place), self.region(place));
+        Child::of_task(&name, Task::instance(settings, beside))
+    }
+
     /// Defaults come first, so that the user's flags override them.
     fn arguments(&self, command: &str, own: Vec<OsString>) -> Vec<OsString> {
         let defaults = vec![command.into(), flag("log-level", "warn")];
@@ -67,8 +108,8 @@ impl Plan<'_> {
 
     pub fn start_coordinator(&self) -> Result<Child, Failure> {
         let mut own = vec![
-            flag("resp-listen", RESP_ADDRESS),
-            flag("http-listen", HTTP_ADDRESS),
+            flag("resp-listen", RESP_ADDRESS.to_string()),
+            flag("http-listen", HTTP_ADDRESS.to_string()),
             "--resolved".into(),
         ];
         own.extend(inherited::<CoordinatorOptions>(self.matches));
@@ -113,17 +154,17 @@ impl Plan<'_> {
     }
 
     pub fn start_instance(&self, place: Place, coordinator: &Target) -> Result<Child, Failure> {
-        let (up, index, name) = (&self.up, usize::from(place.shard - 1), place.name());
+        let (up, name) = (&self.up, self.name(place));
         let mut own = inherited::<StoreOptions>(self.matches);
-        own.extend((place.replica > 0).then(|| flag("replica-of", place.founder().name())));
+        own.extend(
+            self.replica_of(place)
+                .map(|founder| flag("replica-of", founder)),
+        );
         own.extend([
             flag("name", &name),
             flag("mount", self.config.data_dir.join(&name)),
             flag("coordinator", coordinator.addresses.join(",")),
-            flag(
-                "replacement",
-                up.replacement[index % up.replacement.len()].to_string(),
-            ),
+            flag("replacement", self.replacement(place).to_string()),
         ]);
         own.extend(self.region(place).map(|name| flag("shared-memory", name)));
         own.extend(up.trust.tls_ca.iter().map(|path| flag("tls-ca", path)));
@@ -158,6 +199,9 @@ impl Plan<'_> {
             listening.describe(),
         );
         text += &describe_sizes(config, self.matches);
+        if self.up.in_process {
+            text += "They all run in this process.\n";
+        }
         if self.up.replicas > 0 {
             text += &format!(
                 "Each instance has {}.\n",

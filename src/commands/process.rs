@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal};
 
 use redistinto_proto::Code;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::runtime::Builder;
+use tokio::runtime::{Builder, Runtime};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{Layer, filter::Targets, fmt, prelude::*};
 
@@ -16,7 +16,7 @@ use crate::{
 
 /// Connections get a thread of their own, so they answer pings while this one waits on a terminal.
 pub fn as_client(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
-    block_on(Builder::new_multi_thread().worker_threads(1), work)
+    block_on(build(Builder::new_multi_thread().worker_threads(1))?, work)
 }
 
 pub fn as_server(
@@ -25,19 +25,31 @@ pub fn as_server(
     work: impl Future<Output = Result<(), Failure>>,
 ) -> Result<(), Failure> {
     outlet::open().map_err(cannot_start)?;
-    start_logging(logging);
+    prepare_for_servers(logging, LevelFilter::INFO);
+    block_on(server_runtime(threads)?, work)
+}
+
+/// Starts the log, at this level unless another was asked for.
+pub fn prepare_for_servers(logging: &Logging, usual_level: LevelFilter) {
+    start_logging(logging, logging.log_level.unwrap_or(usual_level));
     raise_descriptor_limit();
+}
+
+pub fn server_runtime(threads: usize) -> Result<Runtime, Failure> {
     match threads {
-        1 => block_on(&mut Builder::new_current_thread(), work),
-        _ => block_on(Builder::new_multi_thread().worker_threads(threads), work),
+        1 => build(&mut Builder::new_current_thread()),
+        _ => build(Builder::new_multi_thread().worker_threads(threads)),
     }
 }
 
+fn build(builder: &mut Builder) -> Result<Runtime, Failure> {
+    builder.enable_all().build().map_err(cannot_start)
+}
+
 fn block_on(
-    builder: &mut Builder,
+    runtime: Runtime,
     work: impl Future<Output = Result<(), Failure>>,
 ) -> Result<(), Failure> {
-    let runtime = builder.enable_all().build().map_err(cannot_start)?;
     let outcome = runtime.block_on(work);
     // A name look-up that hangs must not keep the process from ending.
     runtime.shutdown_background();
@@ -49,8 +61,7 @@ pub fn cannot_start(error: io::Error) -> Failure {
     Code::Busy.error(message).into()
 }
 
-fn start_logging(logging: &Logging) {
-    let level = logging.log_level.unwrap_or(LevelFilter::INFO);
+fn start_logging(logging: &Logging, level: LevelFilter) {
     let filter = Targets::new()
         .with_default(level.min(LevelFilter::WARN))
         .with_target("redistinto", level);

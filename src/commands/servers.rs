@@ -6,6 +6,7 @@ use clap::ArgMatches;
 use redistinto_coordinator::Settings;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 use tracing::{Instrument, info, warn};
 
 use super::{
@@ -76,30 +77,42 @@ pub fn coordinator(
     output: Output,
 ) -> Result<(), Failure> {
     let options = server.options;
-    let mut settings = options.settings()?;
-    settings.dropped_log_lines = outlet::DROPPED.clone();
+    let settings = options.settings()?;
     warnings.extend(cli::doubts(&settings));
     // Instances and clients often share the machine, and a thread without a core only costs.
     let half = || thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
     let threads = options.threads.map_or_else(half, usize::from);
     process::as_server(threads, &server.logging, async {
-        let (hangups, shutdown) = (Hangups::listen()?, signals::shutdown(server.supervised)?);
+        let shutdown = signals::shutdown(server.supervised)?;
         log(&warnings, server.supervised);
-        // An operations log that is a pipe opens only when it has a reader.
-        let binding = redistinto_coordinator::Server::bind_with(settings.clone());
-        let Some(coordinator) = shutdown.run_until_cancelled(binding).await.transpose()? else {
-            return Ok(());
-        };
-        let reloader = coordinator.reloader();
-        hangups.reload_with(move || {
-            reloader.reopen_log();
-            Ok(reloader.reload(&options.settings()?)?)
-        });
-        output.show(&Listening::new(&coordinator, &settings), |listening| {
-            listening.describe() + &describe_sizes(&settings, matches)
-        })?;
-        Ok(coordinator.serve(shutdown).await?)
+        let sizes = describe_sizes(&settings, matches);
+        let announce =
+            |_: &_, listening: Listening| output.show(&listening, |it| it.describe() + &sizes);
+        coordinate(options, settings, shutdown, announce).await
     })
+}
+
+/// Runs a coordinator until `shutdown`, and has it announced once it listens.
+pub async fn coordinate(
+    options: CoordinatorOptions,
+    mut settings: Settings,
+    shutdown: CancellationToken,
+    announce: impl FnOnce(&redistinto_coordinator::Server, Listening) -> Result<(), Failure>,
+) -> Result<(), Failure> {
+    let hangups = Hangups::listen()?;
+    settings.dropped_log_lines = outlet::DROPPED.clone();
+    // An operations log that is a pipe opens only when it has a reader.
+    let binding = redistinto_coordinator::Server::bind_with(settings.clone());
+    let Some(coordinator) = shutdown.run_until_cancelled(binding).await.transpose()? else {
+        return Ok(());
+    };
+    let reloader = coordinator.reloader();
+    hangups.reload_with(move || {
+        reloader.reopen_log();
+        Ok(reloader.reload(&options.settings()?)?)
+    });
+    announce(&coordinator, Listening::new(&coordinator, &settings))?;
+    Ok(coordinator.serve(shutdown).await?)
 }
 
 pub fn instance(

@@ -105,17 +105,23 @@ impl Hangups {
 /// Waits for the terminal to close, unless this runs under `nohup`.
 ///
 /// Where that cannot be told, SIGHUP is left as it is. If it then ends `up`, the servers still stop
-/// cleanly.
-pub fn terminal_closed() -> Result<impl Future<Output = ()>, Failure> {
+/// cleanly. In a process that `reloads` on SIGHUP, the signal counts only if the terminal is gone.
+pub fn terminal_closed(reloads: bool) -> Result<impl Future<Output = ()>, Failure> {
     let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
     let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
     let ignored = ignored.and_then(|mask| u128::from_str_radix(mask.trim(), 16).ok());
     let is_fatal = ignored.is_some_and(|mask| mask & (1 << (libc::SIGHUP - 1)) == 0);
     let hangups = is_fatal.then(|| listen(libc::SIGHUP)).transpose()?;
-    Ok(async {
-        match hangups {
-            Some(mut hangups) => _ = hangups.recv().await,
-            None => pending().await,
+    let has_terminal = || fs::File::open("/dev/tty").is_ok();
+    let had_terminal = has_terminal();
+    Ok(async move {
+        if let Some(mut hangups) = hangups {
+            while hangups.recv().await.is_some() {
+                if !reloads || (had_terminal && !has_terminal()) {
+                    return;
+                }
+            }
         }
+        pending().await
     })
 }

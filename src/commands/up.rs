@@ -1,7 +1,9 @@
-//! `up`: a whole cluster on this machine, as separate processes.
+//! `up`: a whole cluster on this machine, as separate processes or in this one.
 
 use std::{
+    collections::BTreeSet,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::Path,
     time::{Duration, Instant},
 };
 
@@ -11,12 +13,13 @@ use redistinto_client::{Client, Options, Target, v1};
 use redistinto_coordinator::Settings;
 use redistinto_proto::Code;
 use serde::Serialize;
+use tracing::level_filters::LevelFilter;
 
 use super::{
     admin,
     children::Child,
     plan::{Place, Plan},
-    process::cannot_start,
+    process::{self, cannot_start},
     run,
     servers::Listening,
     signals::{self, StopSignals},
@@ -74,6 +77,14 @@ pub async fn up(
     // What scripts print is a result, of which nothing may be dropped.
     if up.run.is_empty() {
         outlet::open().map_err(cannot_start)?;
+    } else if up.in_process {
+        outlet::open_log().map_err(cannot_start)?;
+    }
+    if up.in_process {
+        process::prepare_for_servers(&up.logging, LevelFilter::WARN);
+    }
+    if !up.instance_names.is_empty() {
+        up.instances = count_names(&up.instance_names)?;
     }
     let config = up.coordinator.settings()?;
     if config.min_copies > usize::from(up.replicas) + 1 {
@@ -93,7 +104,7 @@ pub async fn up(
     };
 
     let mut signals = StopSignals::listen()?;
-    let terminal_closed = signals::terminal_closed()?;
+    let terminal_closed = signals::terminal_closed(plan.up.in_process)?;
     let mut servers = Servers::default();
     let asked_to_stop = async {
         tokio::select! {
@@ -113,6 +124,19 @@ pub async fn up(
         () = impatience(&mut signals) => Err(servers.kill().await),
     };
     outcome.and(stopped)
+}
+
+/// How many instances have these names, each of which is also the name of a folder.
+fn count_names(names: &[String]) -> Result<u16, Failure> {
+    let is_plain = |name: &String| Path::new(name).file_name().is_some_and(|it| it == &**name);
+    let distinct = BTreeSet::from_iter(names.iter().filter(|name| is_plain(name))).len();
+    match u16::try_from(distinct) {
+        Ok(count @ ..=cli::MOST_INSTANCES) if distinct == names.len() => Ok(count),
+        _ => Err(Failure::usage(format!(
+            "--instance-names takes up to {} different names, each fit for a folder",
+            cli::MOST_INSTANCES
+        ))),
+    }
 }
 
 /// Returns on the second signal, so that a stray repeat of the first does not cost the last dump.
@@ -174,28 +198,38 @@ impl Servers {
 
     /// Starts them all, and returns once every instance serves.
     async fn start(&mut self, plan: &Plan<'_>) -> Result<(Client, Listening), Failure> {
-        let listening = self
-            .coordinator
-            .insert(plan.start_coordinator()?)
-            .listening()
-            .await?;
+        let (listening, bound) = if plan.up.in_process {
+            let (child, bound) = plan.host_coordinator()?;
+            let child = self.coordinator.insert(child);
+            match bound.await {
+                Ok(bound) => (bound.listening, Some(bound)),
+                Err(_) => return Err(child.died().await),
+            }
+        } else {
+            let child = self.coordinator.insert(plan.start_coordinator()?);
+            (child.listening().await?, None)
+        };
         let targets = plan.targets(reachable(listening.grpc))?;
         let patience = match plan.config.etcd.is_empty() {
             true => TIME_TO_LEAD,
             false => TIME_TO_BE_ELECTED,
         };
         let (client, target) = self.unless_one_dies(connect(&targets, patience)).await?;
+        let start = |place| match &bound {
+            Some(bound) => Ok(plan.host_instance(place, bound, target)),
+            None => plan.start_instance(place, target),
+        };
         for place in plan.places(0..=0) {
-            self.instances.push(plan.start_instance(place, target)?);
+            self.instances.push(start(place)?);
         }
         // A shard may need any of its earlier replicas to start. A new one needs its shard.
         let members = client.admin().members().await?.instances;
-        let is_known = |place: &Place| members.iter().any(|it| it.name() == place.name());
+        let is_known = |place: &Place| members.iter().any(|it| it.name() == plan.name(*place));
         let known = plan.places(1..=Settings::MAX_COPIES as u8).filter(is_known);
         let new = plan.places(1..=plan.up.replicas).filter(|it| !is_known(it));
         for places in [Vec::from_iter(known), Vec::from_iter(new)] {
             for place in places {
-                self.replicas.push(plan.start_instance(place, target)?);
+                self.replicas.push(start(place)?);
             }
             let names = Vec::from_iter(self.all().skip(1).map(|child| child.name.clone()));
             self.unless_one_dies(all_up(&client, &names)).await?;

@@ -4,5 +4,6 @@ mod access;
 pub mod grpc;
 pub mod http;
 pub mod listener;
+pub mod local;
 mod outflow;
 pub mod resp;

@@ -120,13 +120,17 @@ impl Cluster {
         let mut incoming = pin!(incoming);
         loop {
             match incoming.next().await {
-                Some(Ok(FromInstance { kind: Some(kind) })) => {
-                    self.turn().state.engine.receive(attachment, kind);
-                }
-                Some(Ok(_)) => {}
+                Some(Ok(message)) => self.deliver(attachment, message),
                 Some(Err(_)) => return Departure::Lost("its connection was lost".into()),
                 None => return Departure::Left,
             }
+        }
+    }
+
+    #[inline]
+    pub fn deliver(&self, attachment: Attachment, message: FromInstance) {
+        if let Some(kind) = message.kind {
+            self.turn().state.engine.receive(attachment, kind);
         }
     }
 

@@ -10,19 +10,19 @@ use std::{
 
 use redistinto_proto::{
     Error,
-    dial::Target,
     link::v2::{FromInstance, from_instance::Kind},
     uptime,
 };
-use tokio::{
-    sync::watch,
-    time::{Interval, MissedTickBehavior},
-};
+use tokio::time::{Interval, MissedTickBehavior};
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, info, warn};
 
 use super::{
-    clock::SkewWatch, disk_thread::DiskThread, heap::Heap, heartbeat::Heartbeat, link::Link,
+    clock::SkewWatch,
+    disk_thread::DiskThread,
+    heap::Heap,
+    heartbeat::Heartbeat,
+    link::{Coordinator, Link},
     shared_memory::Region,
 };
 use crate::{
@@ -53,7 +53,7 @@ enum Event {
 pub(crate) struct Runtime {
     engine: Engine,
     name: String,
-    coordinator: watch::Receiver<Target>,
+    coordinator: Coordinator,
     shutdown: CancellationToken,
     disk: DiskThread,
     region: Option<Arc<Mutex<Region>>>,
@@ -66,7 +66,7 @@ impl Runtime {
     /// Claims all that is local, so that a mistake shows before anything is dialled.
     pub(crate) fn open(
         config: Settings,
-        coordinator: watch::Receiver<Target>,
+        coordinator: Coordinator,
         shutdown: CancellationToken,
     ) -> Result<Self, Error> {
         Engine::check(&config)?;
@@ -110,11 +110,11 @@ impl Runtime {
         let (mut backoff, mut last_failure) = (Duration::ZERO, None);
         loop {
             let started = uptime();
-            let target = self.coordinator.borrow().clone();
+            let coordinator = self.coordinator.clone();
             let hello = self.engine.hello(started);
             let dialling = async {
                 tokio::time::sleep(backoff).await;
-                Link::dial(&target, hello).await
+                Link::dial(&coordinator, hello).await
             };
             let failure = match self.unlinked(dialling, Engine::is_stopping).await {
                 None => return,
@@ -169,7 +169,7 @@ impl Runtime {
         self.engine.receive(link.welcome(), uptime())?;
         let terms = self.engine.terms().ok_or_else(out_of_turn)?;
         self.heap.set_bound(terms.bound);
-        let mut heartbeat = Heartbeat::start(&self.coordinator.borrow(), &link.address, terms)?;
+        let mut heartbeat = Heartbeat::start(&self.coordinator, &link.address, terms)?;
         heartbeat.set_stuck(self.engine.is_stuck());
         let mut now = uptime();
         loop {
@@ -207,7 +207,11 @@ impl Runtime {
         let message = self.engine.poll_message()?;
         if let Some(Kind::Loaded(loaded)) = &message.kind {
             let (name, keys) = (&self.name, loaded.usage.unwrap_or_default().keys);
-            info!("{name} joined the coordinator at {address} with {keys} keys");
+            let place = match self.coordinator {
+                Coordinator::Remote(_) => "at",
+                Coordinator::Local(_) => "in",
+            };
+            info!("{name} joined the coordinator {place} {address} with {keys} keys");
         }
         Some(message)
     }

@@ -9,9 +9,9 @@ use std::{
     thread,
 };
 
+use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
 use redistinto_proto::{
     Code, Error,
-    dial::Target,
     link::v2::{Beat, link_client::LinkClient},
     uptime,
 };
@@ -19,8 +19,9 @@ use tokio::{
     sync::oneshot,
     time::{MissedTickBehavior, interval, timeout},
 };
-use tokio_stream::{StreamExt, wrappers::IntervalStream};
+use tokio_stream::wrappers::IntervalStream;
 
+use super::link::Coordinator;
 use crate::engine::{Terms, lost};
 
 /// What the two threads tell each other.
@@ -39,17 +40,21 @@ pub(super) struct Heartbeat {
 }
 
 struct Beater {
-    target: Target,
+    coordinator: Coordinator,
     address: String,
     terms: Terms,
     shared: Arc<Shared>,
 }
 
 impl Heartbeat {
-    pub(super) fn start(target: &Target, address: &str, terms: Terms) -> Result<Self, Error> {
+    pub(super) fn start(
+        coordinator: &Coordinator,
+        address: &str,
+        terms: Terms,
+    ) -> Result<Self, Error> {
         let (attachment, shared) = (terms.attachment, Arc::default());
         let beater = Beater {
-            target: target.clone(),
+            coordinator: coordinator.clone(),
             address: address.into(),
             terms,
             shared: Arc::clone(&shared),
@@ -117,7 +122,6 @@ impl Beater {
             ..
         } = self.terms;
         let silent = |_| lost(&format!("it has been silent for {failure_timeout:?}"));
-        let connection = self.target.connect(&self.address, None).await?.connection;
         let (mut ticks, shared) = (interval(self.terms.beat_interval), Arc::clone(&self.shared));
         let beat = move |_| Beat {
             attachment,
@@ -125,18 +129,30 @@ impl Beater {
             stuck: shared.stuck.load(Relaxed),
         };
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut client = LinkClient::new(connection);
-        let opening = client.heartbeat(IntervalStream::new(ticks).map(beat));
-        let mut echoes = timeout(failure_timeout, opening)
-            .await
-            .map_err(silent)??
-            .into_inner();
+        let opening = self.open(IntervalStream::new(ticks).map(beat).boxed());
+        let mut echoes = timeout(failure_timeout, opening).await.map_err(silent)??;
         loop {
-            let echo = timeout(failure_timeout, echoes.message())
+            let echo = timeout(failure_timeout, echoes.try_next())
                 .await
                 .map_err(silent)??;
             let echo = echo.ok_or_else(|| lost("it ended the heartbeats"))?;
             self.shared.echoed_us.fetch_max(echo.sent_us, Relaxed);
         }
+    }
+
+    /// Sends the beats, and gives their echoes.
+    async fn open(
+        &self,
+        beats: BoxStream<'static, Beat>,
+    ) -> Result<BoxStream<'static, Result<Beat, Error>>, Error> {
+        Ok(match &self.coordinator {
+            Coordinator::Remote(target) => {
+                let target = target.borrow().clone();
+                let connection = target.connect(&self.address, None).await?.connection;
+                let echoes = LinkClient::new(connection).heartbeat(beats).await?;
+                echoes.into_inner().err_into().boxed()
+            }
+            Coordinator::Local(host) => host.echo(beats)?.map(Ok).boxed(),
+        })
     }
 }

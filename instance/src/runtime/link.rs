@@ -1,15 +1,24 @@
-//! The stream that carries an attachment's messages.
+//! What carries an attachment's messages: a gRPC stream, or calls to a coordinator in this process.
 
-use std::{mem, time::Duration};
+use std::{mem, sync::Arc, time::Duration};
 
+use futures_util::{StreamExt, stream::BoxStream};
 use redistinto_proto::{
     Error,
     dial::{Leader, Target},
-    link::v2::{
-        FromInstance, Hello, ToInstance, Versions, from_instance, link_client::LinkClient, mismatch,
+    link::{
+        local::Host,
+        v2::{
+            FromInstance, Hello, ToInstance, Versions, from_instance, link_client::LinkClient,
+            mismatch, to_instance,
+        },
     },
 };
-use tokio::{sync::mpsc, time::timeout};
+use tokio::{
+    sync::{mpsc, watch},
+    task::{coop, yield_now},
+    time::timeout,
+};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
@@ -24,12 +33,29 @@ const SILENT_TIMEOUTS: u32 = 4;
 /// How long a stream that is ending gets for its last messages.
 const FAREWELL: Duration = Duration::from_millis(250);
 
-pub(super) struct Inbound(Streaming<ToInstance>);
+/// Where an instance finds its coordinator.
+#[derive(Clone)]
+pub(crate) enum Coordinator {
+    /// Each new connection goes by the latest target.
+    Remote(watch::Receiver<Target>),
+    Local(Arc<dyn Host>),
+}
+
+pub(super) enum Inbound {
+    Remote(Box<Streaming<ToInstance>>),
+    Local(BoxStream<'static, to_instance::Kind>),
+}
 
 impl Inbound {
     /// Dropping the future loses nothing.
     pub(super) async fn receive(&mut self) -> Result<ToInstance, Error> {
-        let message = self.0.message().await?;
+        let message = match self {
+            Self::Remote(stream) => stream.message().await?,
+            Self::Local(messages) => {
+                let kind = coop::cooperative(messages.next()).await;
+                kind.map(|kind| ToInstance { kind: Some(kind) })
+            }
+        };
         message.ok_or_else(|| lost("it closed the stream"))
     }
 
@@ -46,22 +72,33 @@ impl Inbound {
     }
 }
 
-pub(super) struct Outbound(mpsc::Sender<FromInstance>);
+pub(super) enum Outbound {
+    Remote(mpsc::Sender<FromInstance>),
+    Local(Box<dyn FnMut(FromInstance) + Send>),
+}
 
 impl Outbound {
     /// Sends as many messages as there is room for.
-    pub(super) fn send_from(&self, mut next: impl FnMut() -> Option<FromInstance>) {
-        while self.0.capacity() > 0
-            && let Some(message) = next()
-        {
+    pub(super) fn send_from(&mut self, next: impl FnMut() -> Option<FromInstance>) {
+        let messages = std::iter::from_fn(next);
+        match self {
             // If the stream has closed, its other direction tells.
-            let _ = self.0.try_send(message);
+            Self::Remote(stream) => {
+                (messages.take(stream.capacity())).for_each(|it| _ = stream.try_send(it))
+            }
+            Self::Local(deliver) => messages.take(OUTBOUND_MESSAGES).for_each(deliver),
         }
     }
 
-    /// Waits for room. False if the stream has closed.
-    pub(super) async fn has_room(&self) -> bool {
-        self.0.reserve().await.is_ok()
+    /// Waits for room, or lets the thread's other tasks run. False if the stream has closed.
+    pub(super) async fn has_room(&mut self) -> bool {
+        match self {
+            Self::Remote(stream) => stream.reserve().await.is_ok(),
+            Self::Local(_) => {
+                yield_now().await;
+                true
+            }
+        }
     }
 }
 
@@ -74,7 +111,24 @@ pub(super) struct Link {
 
 impl Link {
     /// Finds the coordinator that serves, and has its first message.
-    pub(super) async fn dial(target: &Target, hello: Hello) -> Result<Self, Error> {
+    pub(super) async fn dial(coordinator: &Coordinator, hello: Hello) -> Result<Self, Error> {
+        match coordinator {
+            Coordinator::Remote(target) => {
+                let target = target.borrow().clone();
+                Self::dial_remote(&target, hello).await
+            }
+            Coordinator::Local(host) => {
+                let attached = host.attach(hello).await?;
+                let (inbound, outbound) = (
+                    Inbound::Local(attached.messages),
+                    Outbound::Local(attached.deliver),
+                );
+                Self::greeted("this process".into(), inbound, outbound).await
+            }
+        }
+    }
+
+    async fn dial_remote(target: &Target, hello: Hello) -> Result<Self, Error> {
         let leader = target.find_leader(None).await?;
         let failure_timeout = Duration::from_millis(leader.identity.failure_timeout_ms);
         // Heartbeats have another connection, so only pings find that this one has stalled.
@@ -101,12 +155,20 @@ impl Link {
         let mut client =
             LinkClient::new(leader.connection).max_decoding_message_size(MAX_MESSAGE_BYTES);
         let response = client.attach(ReceiverStream::new(messages)).await;
-        let mut inbound = Inbound(response.map_err(refusal)?.into_inner());
+        let inbound = Inbound::Remote(response.map_err(refusal)?.into_inner().into());
+        Self::greeted(leader.address, inbound, Outbound::Remote(outbound)).await
+    }
+
+    async fn greeted(
+        address: String,
+        mut inbound: Inbound,
+        outbound: Outbound,
+    ) -> Result<Self, Error> {
         Ok(Self {
-            address: leader.address,
+            address,
             welcome: inbound.receive().await?,
             inbound,
-            outbound: Outbound(outbound),
+            outbound,
         })
     }
 

@@ -8,4 +8,4 @@ mod heartbeat;
 mod link;
 mod shared_memory;
 
-pub(crate) use self::event_loop::Runtime;
+pub(crate) use self::{event_loop::Runtime, link::Coordinator};

@@ -6,6 +6,8 @@
 pub use crate::generated::link::v1::*;
 
 #[doc(hidden)]
+pub mod local;
+#[doc(hidden)]
 pub mod memory;
 #[doc(hidden)]
 pub mod v2;

@@ -11,7 +11,7 @@ use std::{
 use redistinto_client::Client;
 use serde_json::Value;
 
-use super::{Etcd, Finished, Machine, Process, Sandbox, wait_for, wait_until};
+use super::{Etcd, Finished, Machine, Process, Sandbox, in_process, wait_for, wait_until};
 
 /// The coordinator's data is in `data`, and each instance's mount point has the instance's name.
 pub struct Cluster {
@@ -22,6 +22,8 @@ pub struct Cluster {
     pub standbys: Vec<Standby>,
     options: String,
     instances: BTreeMap<String, (Process, String)>,
+    /// Whether the first instances run inside [`Self::coordinator`].
+    in_process: bool,
     /// Last, so that it outlives the processes that log to it.
     pub sandbox: Sandbox,
 }
@@ -43,7 +45,10 @@ impl Cluster {
     /// commands take their options from it, which is how to give them a token or TLS.
     pub fn start_in(sandbox: Sandbox, options: &str, instances: &[&str]) -> Self {
         let any = SocketAddr::from((own_loopback(), 0));
-        let (coordinator, [grpc, resp, http]) = start_coordinator(&sandbox, [any; 3], options);
+        let together = in_process::start(&sandbox, any, options, instances);
+        let in_process = together.is_some();
+        let (coordinator, [grpc, resp, http]) =
+            together.unwrap_or_else(|| start_coordinator(&sandbox, [any; 3], options));
         let mut cluster = Self {
             grpc,
             resp,
@@ -52,9 +57,10 @@ impl Cluster {
             standbys: Vec::new(),
             options: options.into(),
             instances: BTreeMap::new(),
+            in_process,
             sandbox,
         };
-        for (name, options) in ('a'..).zip(instances) {
+        for (name, options) in ('a'..).zip(instances).filter(|_| !in_process) {
             cluster.spawn_instance(&name.to_string(), options);
         }
         cluster.wait_for_instances();
@@ -122,7 +128,8 @@ impl Cluster {
     }
 
     pub fn instance(&mut self, name: &str) -> &mut Process {
-        &mut self.instances.get_mut(name).unwrap().0
+        let found = self.instances.get_mut(name);
+        &mut found.expect(in_process::APART).0
     }
 
     /// Kills an instance if it still runs, and waits until it is up again.
@@ -148,6 +155,7 @@ impl Cluster {
 
     /// As [`Self::restart_coordinator`], waiting only until it listens.
     pub fn respawn_coordinator(&mut self) {
+        assert!(!self.in_process, "{}", in_process::APART);
         self.coordinator.kill();
         let addresses = [self.grpc, self.resp, self.http];
         self.coordinator = start_coordinator(&self.sandbox, addresses, &self.options).0;
@@ -260,7 +268,11 @@ fn start_coordinator(
          --listen {grpc} --resp-listen {resp} --http-listen {http} {options}"
     ));
     Machine::host("coordinator", sandbox, &mut command);
-    let mut process = sandbox.start(&mut command);
+    listening(sandbox.start(&mut command))
+}
+
+/// Waits for a server to say where it listens: for gRPC, RESP and HTTP.
+pub(super) fn listening(mut process: Process) -> (Process, [SocketAddr; 3]) {
     let report = process.first_report();
     let address = |port| report[port].as_str().expect("an address").parse().unwrap();
     (process, ["grpc", "resp", "http"].map(address))

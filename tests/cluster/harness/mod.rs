@@ -5,6 +5,7 @@
 
 mod cluster;
 mod etcd;
+pub mod in_process;
 mod late_call;
 mod machine;
 mod process;
