@@ -1,6 +1,7 @@
 //! The load: redis-benchmark, and a pipelining client for what that cannot generate.
 
 use std::{
+    fmt,
     io::{BufRead, BufReader, Read, Write},
     net::TcpStream,
     ops::Range,
@@ -29,11 +30,64 @@ pub struct Run {
     pub p99_millis: f64,
 }
 
-pub fn redis_benchmark(port: u16, test: &str, pipeline: usize, requests: u64) -> Result<Run> {
+/// One run of redis-benchmark.
+#[derive(Clone, Copy)]
+pub struct Case<'a> {
+    /// One of its own tests, or a command with arguments.
+    pub test: &'a str,
+    pub pipeline: usize,
+    pub requests: u64,
+    pub keys: u64,
+    pub value_size: usize,
+}
+
+impl<'a> Case<'a> {
+    pub const fn new(test: &'a str, pipeline: usize, requests: u64) -> Self {
+        Self {
+            test,
+            pipeline,
+            requests,
+            keys: KEYS,
+            value_size: VALUE.len(),
+        }
+    }
+
+    /// Gives each of its keys a value.
+    pub fn fill(&self, port: u16) -> Result {
+        let value = vec![VALUE[0]; self.value_size];
+        let set = |client: &mut Connection, number| {
+            client.queue(&[b"SET", key(number).as_bytes(), &value])
+        };
+        pipelined(port, self.keys, set).map(drop)
+    }
+}
+
+impl fmt::Display for Case<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let name = self.test.split(' ').next().unwrap_or_default();
+        f.write_str(&name.to_uppercase())?;
+        if self.value_size != VALUE.len() {
+            write!(f, " of {} KiB", self.value_size >> 10)?;
+        }
+        match self.pipeline {
+            1 => f.write_str(", no pipeline"),
+            pipeline => write!(f, ", pipeline {pipeline}"),
+        }
+    }
+}
+
+pub fn redis_benchmark(port: u16, case: Case) -> Result<Run> {
+    let Case {
+        test,
+        pipeline,
+        requests,
+        keys,
+        value_size,
+    } = case;
+    let choice = if test.contains(' ') { "" } else { "-t " };
     // It tries a closed port for ever.
     let arguments = format!(
-        "300 redis-benchmark -p {port} -t {test} -P {pipeline} -n {requests} -c {CLIENTS} -r {KEYS} -d {} --csv",
-        VALUE.len()
+        "300 redis-benchmark -p {port} -P {pipeline} -n {requests} -c {CLIENTS} -r {keys} -d {value_size} --csv {choice}{test}"
     );
     let report = output(Command::new("timeout").args(arguments.split(' ')))?;
     let fields: Vec<_> = report.lines().last().unwrap_or("").split(',').collect();
@@ -156,10 +210,7 @@ pub fn pipelined(
 
 /// Gives each of redis-benchmark's keys a value.
 pub fn fill(port: u16) -> Result {
-    pipelined(port, KEYS, |client, number| {
-        client.queue(&[b"SET", key(number).as_bytes(), &VALUE])
-    })
-    .map(drop)
+    Case::new("get", 1, 0).fill(port)
 }
 
 /// Gives keys values of the usual size that cannot be compressed. It goes round the first `keys`.

@@ -39,7 +39,9 @@ struct Arguments {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Measure {
+    Valkey,
     Throughput,
+    Lua,
     Threads,
     Memory,
     FullStore,
@@ -96,6 +98,8 @@ fn run(arguments: Arguments) -> Result {
         &arguments.measures
     };
     chosen.iter().try_for_each(|measure| match measure {
+        Measure::Valkey => measures::throughput::against_valkey(&lab),
+        Measure::Lua => measures::throughput::of_scripts(&lab),
         Measure::Throughput => measures::throughput::against_peers(&lab),
         Measure::Threads => measures::throughput::by_threads(&lab),
         Measure::Memory => measures::memory::run(&lab),

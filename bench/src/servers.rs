@@ -4,7 +4,7 @@ use std::{
     fs::{self, File},
     net::{TcpListener, TcpStream},
     path::PathBuf,
-    process::{Child, Command, Stdio},
+    process::{Child, Command},
     thread::sleep,
     time::{Duration, Instant},
 };
@@ -73,6 +73,18 @@ impl Lab {
                 .contains(&all_up))
         })?;
         Ok(server)
+    }
+
+    /// `up --in-process`, which has three instances unless the options say otherwise.
+    pub fn in_process(&self, cores: &str, options: &str) -> Result<Server> {
+        let mut server = Server::new()?;
+        let arguments = format!(
+            "up --in-process --listen {} --resp-listen 127.0.0.1:{} --http-listen off \
+             --dump-interval 0 {options}",
+            server.grpc, server.port
+        );
+        server.start(cores, &self.binary.to_string_lossy(), &arguments)?;
+        wait("the cluster", || Ok(server.logged("are up")? > 0)).map(|()| server)
     }
 
     /// Starts the instance `i{n}`, and does not wait for it.
@@ -166,7 +178,7 @@ impl Server {
             .open(self.log_path())?;
         command
             .current_dir(&self.folder)
-            .stdout(Stdio::null())
+            .stdout(log.try_clone()?)
             .stderr(log);
         self.processes.push(command.spawn()?);
         self.commands.push(command);
@@ -216,7 +228,7 @@ impl Server {
     }
 
     fn log_path(&self) -> PathBuf {
-        self.folder.path().join("stderr")
+        self.folder.path().join("output")
     }
 
     /// How often its processes have logged this.

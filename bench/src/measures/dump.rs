@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use crate::{
     failure::Result,
-    load::{Connection, fill, redis_benchmark},
+    load::{Case, Connection, fill, redis_benchmark},
     report::{Samples, table},
     row,
     servers::Lab,
@@ -21,11 +21,11 @@ pub fn run(lab: &Lab) -> Result {
     ];
     for _ in 0..lab.rounds {
         fill(cluster.port)?;
-        quiet.push(redis_benchmark(cluster.port, "get", 1, REQUESTS)?.p99_millis);
+        quiet.push(redis_benchmark(cluster.port, Case::new("get", 1, REQUESTS))?.p99_millis);
         let started = Instant::now();
         saver.queue(&[b"SAVE"]);
         saver.send()?;
-        dumping.push(redis_benchmark(cluster.port, "get", 1, REQUESTS)?.p99_millis);
+        dumping.push(redis_benchmark(cluster.port, Case::new("get", 1, REQUESTS))?.p99_millis);
         if observer.figure("rdb_changes_since_last_save")? == 0.0 {
             return Err(
                 "the dump ended before the requests did, so their p99 says too little".into(),

@@ -16,9 +16,10 @@ use crate::{
     load::{Connection, key, zipf},
     report::table,
     row,
-    servers::{Lab, Server},
+    servers::{Lab, SERVER_CORE, Server},
 };
 
+const CACHE: &str = "--preset cache --persistence none";
 const KEYS: u64 = 2_000_000;
 const REQUESTS: usize = 3_000_000;
 /// Of each period of requests, the last so many are a scan.
@@ -86,8 +87,8 @@ pub fn run(lab: &Lab) -> Result {
         memory
     };
     let ours = |policy| -> Result<f64> {
-        let instance = format!("--preset cache --persistence none --replacement {policy}");
-        let cluster = lab.cluster("--preset cache --max-memory 64MiB", &instance)?;
+        let options = format!("{CACHE} --max-memory 64MiB --replacement {policy}");
+        let cluster = lab.in_process(SERVER_CORE, &options)?;
         Ok(show(policy, replay(&cluster, &trace)?))
     };
     let memory = ours("s3fifo")?;
@@ -99,5 +100,8 @@ pub fn run(lab: &Lab) -> Result {
     };
     let matched = theirs(2.0 * memory - theirs(memory)?.1)?;
     show(&format!("{peer}, allkeys-lru"), matched);
+    let apart = lab.cluster("--preset cache --max-memory 64MiB", CACHE)?;
+    show("s3fifo, as processes", replay(&apart, &trace)?);
+    drop(apart);
     (["lru", "circular", "bsu", "ttl"].into_iter()).try_for_each(|policy| ours(policy).map(drop))
 }

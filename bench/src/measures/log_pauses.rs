@@ -7,7 +7,7 @@ use std::{
 
 use crate::{
     failure::Result,
-    load::{redis_benchmark, write_random},
+    load::{Case, redis_benchmark, write_random},
     report::{Samples, table},
     row,
     servers::{Lab, Server},
@@ -34,7 +34,7 @@ struct Figures {
 fn p99_while(port: u16, mut goes_on: impl FnMut() -> Result<bool>) -> Result<f64> {
     let mut runs = Vec::new();
     loop {
-        let p99 = redis_benchmark(port, "set", 1, REQUESTS)?.p99_millis;
+        let p99 = redis_benchmark(port, Case::new("set", 1, REQUESTS))?.p99_millis;
         match goes_on()? {
             true => runs.push(p99),
             false if runs.is_empty() => return Err("the work ended before one run did".into()),

@@ -15,10 +15,11 @@ use crate::{
     load::{Connection, pipelined},
     report::{Samples, table},
     row,
-    servers::{Lab, Server},
+    servers::{Lab, SERVER_CORE, Server},
 };
 
 const KEYS: u64 = 1_000_000;
+const CACHE: &str = "--preset cache --persistence none";
 /// Long enough for a server to finish growing its tables, and to free what it no longer needs.
 const REST: Duration = Duration::from_millis(1500);
 
@@ -101,18 +102,19 @@ pub fn run(lab: &Lab) -> Result {
         peer,
         "Redis",
         "memcached",
-        "Re Distinto, --preset cache",
-        "Re Distinto, no preset",
+        "In one process, --preset cache",
+        "As processes, --preset cache",
+        "As processes, no preset",
     ];
     for load in LOADS {
         let mut bytes = names.map(|_| <[Samples; 3]>::default());
         for _ in 0..lab.rounds {
-            let cache = || lab.cluster("--preset cache", "--preset cache --persistence none");
             let resident = [
                 load.weigh(lab.valkey("")?, Load::over_resp)?,
                 load.weigh(lab.redis("")?, Load::over_resp)?,
                 load.weigh(lab.memcached()?, Load::over_text)?,
-                load.weigh(cache()?, Load::over_resp)?,
+                load.weigh(lab.in_process(SERVER_CORE, CACHE)?, Load::over_resp)?,
+                load.weigh(lab.cluster("--preset cache", CACHE)?, Load::over_resp)?,
                 load.weigh(lab.cluster("--max-key-length 60", "")?, Load::over_resp)?,
             ];
             for (samples, all) in bytes.as_flattened_mut().iter_mut().zip(resident.concat()) {

@@ -10,7 +10,7 @@ use redistinto_client::{CacheOptions, Client, Options, Target, shared_memory::Sh
 
 use crate::{
     failure::Result,
-    load::{KEYS, RUNS_A_ROUND, drawn_keys, fill, key, redis_benchmark},
+    load::{Case, KEYS, RUNS_A_ROUND, drawn_keys, fill, key, redis_benchmark},
     program::output,
     report::{Samples, table},
     row,
@@ -143,7 +143,8 @@ pub fn run(lab: &Lab) -> Result {
     let mut baseline = Samples::default();
     let mut nearby = NEARBY.map(|_| Samples::default());
     for _ in 0..lab.rounds * RUNS_A_ROUND {
-        baseline.push(redis_benchmark(valkey.port, "get", 16, 300_000)?.thousands_a_second);
+        baseline
+            .push(redis_benchmark(valkey.port, Case::new("get", 16, 300_000))?.thousands_a_second);
         let round = [
             read_region(&region, &even)?,
             while_written(local.port, || read_region(&region, &even))?,

@@ -2,18 +2,32 @@
 
 use crate::{
     failure::Result,
-    load::{RUNS_A_ROUND, fill, redis_benchmark},
+    load::{Case, Connection, RUNS_A_ROUND, VALUE, redis_benchmark},
     report::{Samples, table},
     row,
     servers::{BOTH_CORES, Lab, SERVER_CORE, Server, wait_for_replicas},
 };
 
-const CASES: [(&str, usize, u64); 4] = [
-    ("set", 16, 300_000),
-    ("get", 16, 300_000),
-    ("set", 1, 30_000),
-    ("get", 1, 30_000),
+const CASES: [Case; 4] = [
+    Case::new("set", 16, 300_000),
+    Case::new("get", 16, 300_000),
+    Case::new("set", 1, 30_000),
+    Case::new("get", 1, 30_000),
 ];
+
+const LARGE: [Case; 2] = [large("set"), large("get")];
+
+const fn large(test: &str) -> Case<'_> {
+    Case {
+        keys: 10_000,
+        value_size: 16 << 10,
+        ..Case::new(test, 1, 15_000)
+    }
+}
+
+/// What frees a lock, if the caller is the one that holds it.
+const RELEASE: &str =
+    "if redis.call('get', KEYS[1]) == ARGV[1] then return redis.call('del', KEYS[1]) end return 0";
 
 #[derive(Default)]
 struct Figures {
@@ -22,34 +36,125 @@ struct Figures {
     /// Microseconds of processor time a request: in the front process, and in the others.
     front: Samples,
     back: Samples,
+    /// In all of them.
+    time: Samples,
 }
 
 fn measure<const N: usize>(
     lab: &Lab,
     servers: &[Server; N],
-    cases: &[(&str, usize, u64)],
+    cases: &[Case],
 ) -> Result<Vec<(String, [Figures; N])>> {
-    servers.iter().try_for_each(|server| fill(server.port))?;
-    let measure_case = |(test, pipeline, requests): (&str, usize, u64)| {
+    let measure_case = |&case: &Case| {
         let mut all = std::array::from_fn(|_| Figures::default());
-        for _ in 0..lab.rounds * RUNS_A_ROUND {
+        for run in 0..lab.rounds * RUNS_A_ROUND {
             for (server, figures) in servers.iter().zip(&mut all) {
+                // A script deletes its keys.
+                if run == 0 || case.test.starts_with("evalsha") {
+                    case.fill(server.port)?;
+                }
                 let before = server.processor_time()?;
-                let run = redis_benchmark(server.port, test, pipeline, requests)?;
+                let run = redis_benchmark(server.port, case)?;
                 let after = server.processor_time()?;
+                let each = |seconds: f64| seconds * 1e6 / case.requests as f64;
+                let (front, back) = (each(after.0 - before.0), each(after.1 - before.1));
                 figures.rate.push(run.thousands_a_second);
                 figures.p99.push(run.p99_millis);
-                figures
-                    .front
-                    .push((after.0 - before.0) * 1e6 / requests as f64);
-                figures
-                    .back
-                    .push((after.1 - before.1) * 1e6 / requests as f64);
+                figures.front.push(front);
+                figures.back.push(back);
+                figures.time.push(front + back);
             }
         }
-        Ok((format!("{}, pipeline {pipeline}", test.to_uppercase()), all))
+        Ok((case.to_string(), all))
     };
-    cases.iter().copied().map(measure_case).collect()
+    cases.iter().map(measure_case).collect()
+}
+
+pub fn against_valkey(lab: &Lab) -> Result {
+    let (peer, none) = (lab.valkey_name(), "--persistence none");
+    let names = [
+        peer,
+        "In one process",
+        "The same, 1 instance",
+        "As processes",
+    ];
+    let servers = || -> Result<_> {
+        Ok([
+            lab.valkey("")?,
+            lab.in_process(SERVER_CORE, none)?,
+            lab.in_process(
+                SERVER_CORE,
+                &format!("{none} --instances 1 --capacity 384MiB"),
+            )?,
+            lab.cluster("", none)?,
+        ])
+    };
+    let cases = [
+        measure(lab, &servers()?, &CASES)?,
+        measure(lab, &servers()?, &LARGE)?,
+    ];
+    against_first(
+        &format!("Against {peer}"),
+        names,
+        cases.into_iter().flatten(),
+    );
+    Ok(())
+}
+
+/// A lock's release, as a script on one key.
+pub fn of_scripts(lab: &Lab) -> Result {
+    let none = "--persistence none";
+    let servers = [
+        lab.redis("")?,
+        lab.in_process(SERVER_CORE, none)?,
+        lab.cluster("", none)?,
+    ];
+    let mut digest = String::new();
+    for server in &servers {
+        let mut client = Connection::open(server.port)?;
+        client.queue(&[b"SCRIPT", b"LOAD", RELEASE.as_bytes()]);
+        client.send()?;
+        digest = str::from_utf8(client.receive()?.ok_or("no digest")?)?
+            .trim()
+            .into();
+    }
+    let command = format!(
+        "evalsha {digest} 1 key:__rand_int__ {}",
+        str::from_utf8(&VALUE)?
+    );
+    let cases = measure(lab, &servers, &[Case::new(&command, 1, 30_000)])?;
+    against_first(
+        "A lock's release",
+        ["Redis", "In one process", "As processes"],
+        cases,
+    );
+    Ok(())
+}
+
+fn against_first<const N: usize>(
+    title: &str,
+    names: [&str; N],
+    cases: impl IntoIterator<Item = (String, [Figures; N])>,
+) {
+    table(
+        title,
+        "||Thousands a second|Ratio|µs of processor time|Requests for that time|p99 in ms|Ratio",
+    );
+    for (case, all) in cases {
+        for (name, own) in names.iter().zip(&all) {
+            let peer = &all[0];
+            row!(
+                case,
+                name,
+                own.rate,
+                own.rate.over(&peer.rate),
+                own.time,
+                peer.time.over(&own.time),
+                own.p99,
+                own.p99.over(&peer.p99)
+            );
+        }
+    }
 }
 
 pub fn against_peers(lab: &Lab) -> Result {
