@@ -106,8 +106,10 @@ fn read<'a>(
         Some(Shape::Fixed(bytes)) => Task::Reply(bytes.into()),
         // Its counts of keys would be a command on all of them.
         Some(Shape::Info(sections)) => {
-            let mut output = Output::default();
-            output.resp3 = profile.resp3;
+            let mut output = Output {
+                resp3: profile.resp3,
+                ..Output::default()
+            };
             output.text(sections.trim_end());
             Task::Reply(output.bytes)
         }
