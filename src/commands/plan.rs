@@ -82,8 +82,9 @@ impl Plan<'_> {
     pub fn host_coordinator(&self) -> Result<(Child, oneshot::Receiver<Bound>), Failure> {
         let mut settings = self.config.clone();
         let usual = |option, address| (!self.matches.contains_id(option)).then_some(address);
-        settings.resp_listen = settings.resp_listen.or(usual("resp_listen", RESP_ADDRESS));
-        settings.http_listen = settings.http_listen.or(usual("http_listen", HTTP_ADDRESS));
+        let config = &mut settings.config;
+        config.resp_listen = config.resp_listen.or(usual("resp_listen", RESP_ADDRESS));
+        config.http_listen = config.http_listen.or(usual("http_listen", HTTP_ADDRESS));
         let options = CoordinatorOptions::from_arg_matches(self.matches)?;
         let (task, bound) = Task::coordinator(options, settings)?;
         Ok((Child::of_task("coordinator", task), bound))
@@ -95,7 +96,7 @@ impl Plan<'_> {
         let mount = self.config.data_dir.join(&name);
         let mut settings = (self.up.store).settings(name.clone(), mount, coordinator.clone());
         settings.algorithm = Some(self.replacement(place));
-        (settings.replica_of, settings.shared_memory) =
+        (settings.replica_of, settings.config.shared_memory) =
             (self.replica_of(place), self.region(place));
         Child::of_task(&name, Task::instance(settings, beside))
     }

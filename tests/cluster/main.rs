@@ -11,6 +11,7 @@ mod esi_suite;
 mod faults;
 mod histories;
 mod http;
+mod in_process;
 mod link_versions;
 mod log;
 mod max_memory;

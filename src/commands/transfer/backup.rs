@@ -57,7 +57,7 @@ pub async fn backup(backup: Backup, cluster: Cluster, output: Output) -> Result<
 
 /// A signal would otherwise leave the unfinished file behind.
 async fn unless_stopped<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
-    let (mut signals, terminal_closed) = (StopSignals::listen()?, signals::terminal_closed()?);
+    let (mut signals, terminal_closed) = (StopSignals::listen()?, signals::terminal_closed(false)?);
     tokio::select! {
         outcome = work => return outcome,
         () = signals.next() => {}
