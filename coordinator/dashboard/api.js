@@ -21,15 +21,18 @@
  *   pinned: boolean}} KeyStatus
  * @typedef {{reads: number, writes: number, hits: number, misses: number, latencies: number[],
  *   latency_bounds_us: number[]}} Counters
+ * @typedef {{script_id: number, script: string, line: number, statement: string,
+ *   text: string[]}} Explanation
  * @typedef {{version: string, epoch: number, uptime_ms: number, needs_token: boolean,
  *   may_operate: boolean, instances: Instance[], counters: Counters, scheduler: string,
  *   paused: boolean, scripts: Script[], open_scripts: number, locks: Lock[], locked_keys: number,
- *   deadlocks: number[][]}} Overview
- * @typedef {{event: "arrived", id: number}
+ *   deadlocks: number[][], victims: Record<string, string[]>}} Overview
+ * @typedef {({event: "arrived", id: number}
  *   | {event: "waiting", line: number, key: string, holder: Holder}
  *   | {event: "executed", line: number, op: string, key: string, value: string | null,
  *      warning: Problem | null}
- *   | {event: "ended", line: number | null, error: Problem | null}} ScriptEvent
+ *   | {event: "ended", line: number | null, error: Problem | null})
+ *   & {explanation?: Explanation}} ScriptEvent
  */
 
 const READ_TIMEOUT_MS = 5000;
@@ -103,11 +106,11 @@ export async function operate(action, subject = {}) {
 
 /**
  * Runs a script, and gives its events in the batches that they come in.
- * @param {string} script @param {AbortSignal} signal
+ * @param {{script: string, explain: boolean}} source @param {AbortSignal} signal
  * @returns {AsyncGenerator<ScriptEvent[]>}
  */
-export async function* run(script, signal) {
-  const { body } = await request("run", { method: "POST", body: JSON.stringify({ script }), signal });
+export async function* run(source, signal) {
+  const { body } = await request("run", { method: "POST", body: JSON.stringify(source), signal });
   if (!body) return;
   const reader = body.pipeThrough(new TextDecoderStream()).getReader();
   let unfinished = "";

@@ -1,7 +1,7 @@
 // One card for each instance: its figures, and the part of its entry map that is being looked at.
 
 import { entryMap, explain } from "./api.js";
-import { button, byId, element, setChildren, setText } from "./dom.js";
+import { button, byId, code, element, setChildren, setText } from "./dom.js";
 import { Entries } from "./entries.js";
 import { count, percent, plural, printable, size, whole } from "./format.js";
 import { SLICES, Summary } from "./summary.js";
@@ -29,6 +29,7 @@ function figures({ entries, entry_size: entrySize, free_entries: free, ...usage 
     [size((entries - free) * entrySize - usage.bytes), "unused"],
     [whole(free), free ? `free in ${count(usage.free_runs, "hole")}` : "free"],
     ...(usage.max_memory ? [[size(usage.memory || 0), `of ${size(usage.max_memory)} memory`]] : []),
+    [`▼ ${whole(usage.pointer)}`, "is the pointer"],
     counted(usage.replacements, "replacement"),
     counted(usage.compactions, "compaction"),
     ...(usage.persistence === "files" ? [[whole(usage.undumped), "to dump"]] : []),
@@ -42,6 +43,11 @@ function place({ shard = "", role, in_sync: inSync, lag_ms: lag }, all) {
   if (all.filter((other) => other.shard === shard).length < 2) return "";
   if (role === "primary") return `primary of ${printable(shard)}`;
   return `replica in ${printable(shard)}, ${inSync ? "in sync" : "not in sync"}${lag ? `, ${whole(lag)} ms behind` : ""}`;
+}
+
+/** @param {string[]} victims */
+function latest(victims) {
+  return [element("li", "muted", "Replaced, latest first:"), ...victims.map((key) => element("li", "", code(key)))];
 }
 
 class Card {
@@ -58,6 +64,8 @@ class Card {
     this.shape = element("span", "muted");
     this.activity = element("span", "activity warn");
     this.figures = element("ul", "figures");
+    this.victims = element("ol", "victims");
+    this.victims.setAttribute("aria-label", "The latest victims");
     this.failure = element("p", "down");
     this.problem = element("p", "down");
     this.range = element("span", "muted");
@@ -79,7 +87,7 @@ class Card {
 
     const title = element("div", "title", element("h3", "", printable(instance.name)), this.badge, this.role, this.shape);
     this.root = element("article", "panel instance", element("div", "heading", title, this.activity),
-      this.figures, this.failure, this.problem, this.navigation, this.summary.root, this.entries.root);
+      this.figures, this.victims, this.failure, this.problem, this.navigation, this.summary.root, this.entries.root);
     this.problem.hidden = this.navigation.hidden = this.summary.root.hidden = true;
   }
 
@@ -100,8 +108,8 @@ class Card {
     this.from = Math.max(Math.min(from, this.instance.entries - this.span), 0);
   }
 
-  /** @param {Instance} instance @param {string} role */
-  update(instance, role) {
+  /** @param {Instance} instance @param {string} role @param {string[]} victims */
+  update(instance, role, victims) {
     this.noteActivity(this.instance, instance);
     const resized = instance.entries !== this.instance.entries;
     this.instance = instance;
@@ -115,6 +123,7 @@ class Card {
     const policy = instance.replacement ? `, ${instance.replacement} replacement` : "";
     setText(this.shape, `${count(instance.entries, "entry")} of ${size(instance.entry_size)}${policy}`);
     setChildren(this.figures, instance.replacement ? figures(instance) : []);
+    setChildren(this.victims, victims.length ? latest(victims) : []);
     setText(this.failure, instance.failure || "");
     this.failure.hidden = !instance.failure;
 
@@ -178,13 +187,18 @@ class Card {
 /** @type {Map<string, Card>} */
 let cards = new Map();
 
-/** @param {Instance[]} instances */
-export function showInstances(instances) {
+/** @param {Instance[]} instances @param {Record<string, string[]>} victims By shard. */
+export function showInstances(instances, victims) {
+  const byShard = new Map(Object.entries(victims));
   const earlier = cards;
   cards = new Map(instances.map((one) => [one.name, earlier.get(one.name) || new Card(one)]));
   if (cards.size !== earlier.size || instances.some((one) => !earlier.has(one.name))) {
     byId("instances").replaceChildren(...[...cards.values()].map((card) => card.root));
   }
   byId("no-instances").hidden = instances.length > 0;
-  [...cards.values()].forEach((card, at) => card.update(instances[at], place(instances[at], instances)));
+  [...cards.values()].forEach((card, at) => {
+    const instance = instances[at];
+    const replaced = instance.role === "replica" ? [] : byShard.get(instance.shard || instance.name);
+    card.update(instance, place(instance, instances), replaced || []);
+  });
 }

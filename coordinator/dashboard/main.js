@@ -3,6 +3,7 @@
 import * as api from "./api.js";
 import { showCharts } from "./charts.js";
 import { act, byId, notify, setText, typed } from "./dom.js";
+import { showStepping, startStepping } from "./explanation.js";
 import { count, sum } from "./format.js";
 import { showInstances } from "./instance.js";
 import { startRunner } from "./runner.js";
@@ -36,6 +37,7 @@ function showButtons(obstacle) {
     button.disabled = Boolean(obstacle);
     button.title = obstacle;
   }
+  showStepping(paused, obstacle);
 }
 
 /** @param {api.Overview} overview */
@@ -50,7 +52,7 @@ function show(overview) {
   setText(pause, paused ? "Resume scripts" : "Pause scripts");
   byId("change-token").hidden = !overview.needs_token;
   showCharts(overview);
-  showInstances(instances);
+  showInstances(instances, overview.victims);
   showScripts(overview);
 }
 
@@ -101,4 +103,5 @@ byId("sign-in").addEventListener("submit", (event) => {
 });
 
 startRunner();
+startStepping();
 poll();

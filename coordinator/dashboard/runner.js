@@ -2,6 +2,7 @@
 
 import { explain, Refusal, run } from "./api.js";
 import { byId, element, typed } from "./dom.js";
+import { reasons } from "./explanation.js";
 import { holderName, printable } from "./format.js";
 
 const KEPT_LINES = 200;
@@ -10,6 +11,7 @@ const SHOWN_CHARACTERS = 200;
 const form = typed("runner", HTMLFormElement);
 const source = typed("script", HTMLTextAreaElement);
 const stop = typed("stop", HTMLButtonElement);
+const explains = typed("explain", HTMLInputElement);
 const transcript = byId("transcript");
 
 /** @type {AbortController | null} */
@@ -38,6 +40,13 @@ function describe(event) {
   }
 }
 
+/** @param {import("./api.js").ScriptEvent} event */
+function describeWithReasons(event) {
+  const described = describe(event);
+  if (event.explanation) described.append(reasons(event.explanation));
+  return described;
+}
+
 /** @param {HTMLElement[]} lines */
 function append(lines) {
   transcript.append(...lines);
@@ -57,7 +66,9 @@ async function runScript() {
   setRunning(abort);
   transcript.replaceChildren();
   try {
-    for await (const events of run(source.value, abort.signal)) append(events.slice(-KEPT_LINES).map(describe));
+    for await (const events of run({ script: source.value, explain: explains.checked }, abort.signal)) {
+      append(events.slice(-KEPT_LINES).map(describeWithReasons));
+    }
   } catch (error) {
     append([line("bad", `✕ ${abort.signal.aborted ? "Stopped. What it wrote stays written." : explain(error)}`)]);
   }

@@ -11,7 +11,7 @@ use redistinto_proto::{
 };
 use tonic::{Response, Status};
 
-use crate::{Client, link};
+use crate::{Client, link, script::Explained};
 
 type Stub = AdminClient<Connection>;
 
@@ -185,6 +185,13 @@ impl Admin {
     /// Lets scripts go on.
     pub async fn resume(&self) -> Result<v1::Paused, Error> {
         self.change(self.stub().await?.resume(Empty {})).await
+    }
+
+    /// Runs one statement while scripts are paused, and tells what it did. It fails with
+    /// `not_paused`, or with `no_such_script` if none can run.
+    pub async fn step(&self) -> Result<Explained, Error> {
+        let mut stub = maintenance(self.connection().await?);
+        Ok(self.change(stub.step(Empty {})).await?.into())
     }
 
     /// Takes a key's lock for the operator. It fails with `key_locked` if a script holds it.

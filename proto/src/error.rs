@@ -85,6 +85,8 @@ codes! {
     Internal = "internal", Internal;
     /// Fewer copies are in sync than `--min-copies` asks for. Nothing was applied.
     TooFewCopies = "too_few_copies", Unavailable;
+    /// A step was asked for while scripts are not paused.
+    NotPaused = "not_paused", FailedPrecondition;
 }
 
 impl Code {

@@ -31,6 +31,20 @@ mod generated {
     }
 }
 
+/// Builds a message that can gain fields, and so has no literal outside this crate. The fields
+/// that are left out have their defaults.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! message {
+    (@value $field:ident) => { $field };
+    (@value $field:ident $value:expr) => { $value };
+    ($kind:ty { $($field:ident $(: $value:expr)?),* $(,)? }) => {{
+        let mut message = <$kind>::default();
+        $(message.$field = $crate::message!(@value $field $($value)?);)*
+        message
+    }};
+}
+
 /// The encoded `FileDescriptorSet` of every service, for reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 

@@ -54,6 +54,16 @@ pub struct Run {
     /// Print the summary, but not each statement
     #[arg(long, short)]
     pub quiet: bool,
+    /// Say under each statement what it did and why
+    #[arg(long)]
+    pub explain: bool,
+}
+
+#[derive(Args)]
+pub struct Shell {
+    /// Say under each statement what it did and why
+    #[arg(long)]
+    pub explain: bool,
 }
 
 #[derive(Args)]
@@ -154,6 +164,8 @@ pub enum AdminCommand {
     Pause,
     /// Let scripts go on
     Resume,
+    /// Run one statement while scripts are paused, and explain it
+    Step,
     /// Take a key's lock for the operator
     Block {
         /// The key

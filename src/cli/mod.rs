@@ -15,7 +15,7 @@ mod warnings;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
-pub use client::{AdminCommand, Cluster, Del, Get, Run, Scan, Set, Trust};
+pub use client::{AdminCommand, Cluster, Del, Get, Run, Scan, Set, Shell, Trust};
 pub use coordinator::CoordinatorOptions;
 pub use instance::{InstanceOptions, StoreOptions};
 pub use layers::{Parsed, VARIABLE_PREFIX, parse, wants_json};
@@ -74,6 +74,7 @@ Examples:
     #[command(after_help = "\
 Examples:
   redistinto run cook.esi waiter.esi
+  redistinto run --explain menu.esi
   redistinto run --check *.esi
   printf 'GET a\\nSET a 1\\nSTORE a\\n' | redistinto run -")]
     Run(Client<Run>),
@@ -82,7 +83,7 @@ Examples:
 Examples:
   redistinto shell
   printf 'GET a\\nadmin waiters a\\n' | redistinto shell")]
-    Shell(Cluster),
+    Shell(Client<Shell>),
     /// Print a key's value
     #[command(after_help = "\
 Examples:
@@ -207,6 +208,9 @@ pub struct Up {
     /// With --run, print only the summary and the map
     #[arg(long, short)]
     pub quiet: bool,
+    /// With --run, say under each statement what it did and why
+    #[arg(long)]
+    pub explain: bool,
     /// Which value makes room in a full store; a list is dealt round the instances
     #[arg(
         long,

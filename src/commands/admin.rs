@@ -36,6 +36,7 @@ pub async fn admin(client: &Client, command: AdminCommand, output: Output) -> Re
         Scripts => output.show(&admin.scripts().await?, locks::scripts),
         Pause => output.show(&admin.pause().await?, locks::paused),
         Resume => output.show(&admin.resume().await?, locks::paused),
+        Step => output.show(&admin.step().await?, view::explanation::statement),
         Block { key } => output.show(&admin.block(key.as_bytes()).await?, locks::lock),
         Unblock { key } => output.show(&admin.unblock(key.as_bytes()).await?, locks::lock),
         Waiters { key } => output.show(&admin.waiters(key.as_bytes()).await?, locks::lock),

@@ -6,6 +6,7 @@ mod in_process;
 mod plan;
 mod process;
 mod run;
+mod sequence;
 mod servers;
 mod shell;
 mod shell_input;
@@ -26,6 +27,9 @@ pub fn execute(command: Command, matches: &ArgMatches, output: Output) -> Result
     use process::as_client;
     // A server puts them in its log.
     let mut warnings = cli::ambiguities(matches);
+    if matches!(&command, Command::Up(up) if up.explain && up.run.is_empty()) {
+        warnings.push("--explain needs --run; or give it to `redistinto run` or `shell`".into());
+    }
     if !matches!(
         command,
         Command::Coordinator(_) | Command::Instance(_) | Command::Up(_)
@@ -39,7 +43,7 @@ pub fn execute(command: Command, matches: &ArgMatches, output: Output) -> Result
         Command::Run(Client { arguments, cluster }) => {
             as_client(run::run(arguments, cluster, output))
         }
-        Command::Shell(cluster) => as_client(shell::shell(cluster, output)),
+        Command::Shell(Client { arguments, cluster }) => as_client(shell::shell(arguments, cluster, output)),
         Command::Get(Client { arguments, cluster }) => {
             as_client(values::get(arguments, cluster, output))
         }

@@ -1,14 +1,16 @@
 //! `run`: scripts side by side.
 
-use std::{io, path::PathBuf, time::Duration};
+use std::{io, path::PathBuf, time::{Duration, Instant}};
 
 use futures_util::{StreamExt, stream};
 use redistinto_client::{
     Client,
-    script::{Event, Run, Script},
+    script::{Event, Explained, Run, Script, Series},
 };
 use serde_json::json;
 
+use super::sequence::Sequence;
+pub use crate::view::transcript::Detail;
 use crate::{
     cli::{self, Cluster},
     failure::Failure,
@@ -31,7 +33,8 @@ pub async fn run(run: cli::Run, cluster: Cluster, output: Output) -> Result<(), 
         return show_checked(&scripts, output);
     }
     let client = cluster.connect().await?;
-    let summary = side_by_side(&client, scripts, run.quiet, output).await?;
+    let detail = Detail::of(run.quiet, run.explain);
+    let summary = side_by_side(&client, scripts, detail, output).await?;
     output.show(&summary, Summary::describe)?;
     summary.outcome()
 }
@@ -74,36 +77,54 @@ fn show_checked(scripts: &[Source], output: Output) -> Result<(), Failure> {
 pub async fn side_by_side(
     client: &Client,
     scripts: Vec<Source>,
-    quiet: bool,
+    detail: Detail,
     output: Output,
 ) -> Result<Summary, Failure> {
-    let mut transcript = Transcript::new(quiet, output);
-    let mut runs = Vec::new();
+    let mut transcript = Transcript::new(detail, output);
+    let (mut runs, series) = (Vec::new(), Series::new());
     // All arrive, in order, before any sends a statement.
     for (file, script) in scripts {
-        let run = client.start(&script).await?;
+        let run = match detail {
+            Detail::Reasons => client.start_explained(&script, series).await?,
+            _ => client.start(&script).await?,
+        };
         let index = transcript.add(run.id(), file, &script);
         runs.push(events(run).map(move |event| (index, event)).boxed());
     }
+    let mut sequence = Sequence::new(runs.len());
     let mut events = stream::select_all(runs);
     let mut refresh = tokio::time::interval(REFRESH);
-    loop {
+    let mut have_ended = false;
+    while !have_ended {
+        let mut due = None;
         tokio::select! {
             event = events.next() => match event {
-                Some((index, event)) => transcript.record(index, event)?,
-                None => return transcript.finish(),
+                Some((index, (event, explained))) => {
+                    let number = explained.as_ref().and_then(|it| it.facts.number);
+                    due = sequence.push(index, number, (index, event, explained));
+                }
+                None => have_ended = true,
             },
             _ = refresh.tick() => transcript.flush()?,
         }
+        while let Some((index, event, explained)) =
+            due.take().or_else(|| sequence.pop(Instant::now, have_ended))
+        {
+            transcript.record(index, event, explained)?;
+        }
     }
+    transcript.finish()
 }
 
+type Happening = (Result<Event, redistinto_proto::Error>, Option<Box<Explained>>);
+
 /// A script's events, up to and including its last.
-fn events(run: Run) -> impl stream::Stream<Item = Result<Event, redistinto_proto::Error>> {
+fn events(run: Run) -> impl stream::Stream<Item = Happening> {
     stream::unfold(Some(run), |run| async {
         let mut run = run?;
         let event = run.next().await;
         let goes_on = matches!(event, Ok(Event::Waiting(_) | Event::Executed(..)));
-        Some((event, goes_on.then_some(run)))
+        let explained = run.take_explanation().map(Box::new);
+        Some(((event, explained), goes_on.then_some(run)))
     })
 }

@@ -11,10 +11,10 @@ use serde_json::json;
 
 use super::{admin, shell_input::Input, values};
 use crate::{
-    cli::{AdminCommand, Cluster, Del, Scan},
+    cli::{self, AdminCommand, Cluster, Del, Scan},
     failure::Failure,
     output::{self, Output},
-    view::transcript,
+    view::{explanation, transcript},
 };
 
 const NAME: &str = "shell";
@@ -47,15 +47,17 @@ struct Shell {
     prompt: Option<Prompt>,
     commands: clap::Command,
     output: Output,
+    explains: bool,
     leaving: bool,
 }
 
-pub async fn shell(cluster: Cluster, output: Output) -> Result<(), Failure> {
+pub async fn shell(options: cli::Shell, cluster: Cluster, output: Output) -> Result<(), Failure> {
     let mut shell = Shell {
         client: cluster.connect().await?,
         prompt: None,
         commands: Line::command(),
         output,
+        explains: options.explain,
         leaving: false,
     };
     let names = shell
@@ -163,21 +165,35 @@ impl Shell {
     async fn statement(&mut self, statement: Statement) -> Result<(), Failure> {
         let prompt = match self.prompt.take().filter(Prompt::is_open) {
             Some(prompt) => self.prompt.insert(prompt),
+            None if self.explains => self.prompt.insert(self.client.prompt_explained(NAME).await?),
             None => self.prompt.insert(self.client.prompt(NAME).await?),
         };
         let on_wait = |waiting: &v1::Waiting| output::note(&transcript::waits(waiting));
-        let executed = prompt.execute(statement.clone(), on_wait).await?;
+        let executed = prompt.execute(statement.clone(), on_wait).await;
+        let explained = prompt.take_explanation();
+        if let (Err(_), Some(explained)) = (&executed, &explained) {
+            let report = json!({"explanation": explained});
+            self.output.show(&report, |_| explanation::reasons(explained))?;
+        }
+        let executed = executed?;
         if let Some(warning) = &executed.warning {
             output::note(&format!("warning[{}]: {}", warning.code, warning.message));
         }
-        let report = json!({
+        let mut report = json!({
             "op": statement.verb().as_str_name(),
             "key": key::text(&statement.key),
             "value": executed.value.as_deref().map(key::text),
         });
-        self.output.show(&report, |_| match statement.verb() {
-            Verb::Get => transcript::value(&executed).into(),
-            Verb::Set | Verb::Store => "OK".into(),
+        if let Some(explained) = &explained {
+            report["explanation"] = json!(explained);
+        }
+        self.output.show(&report, |_| {
+            let result = match statement.verb() {
+                Verb::Get => transcript::value(&executed),
+                Verb::Set | Verb::Store => "OK".into(),
+            };
+            let reasons = explained.as_ref().map(explanation::reasons);
+            format!("{result}\n{}", reasons.unwrap_or_default())
         })
     }
 }

@@ -177,7 +177,8 @@ async fn operate(
     if !output.json {
         output::write(b"\n")?;
     }
-    let summary = run::side_by_side(&client, scripts, plan.up.quiet, output).await?;
+    let detail = run::Detail::of(plan.up.quiet, plan.up.explain);
+    let summary = run::side_by_side(&client, scripts, detail, output).await?;
     let map = admin::map(&client, MAP_LIMIT, output).await?;
     let ran = Ran { summary, map };
     output.show(&ran, |ran| {

@@ -15,7 +15,6 @@ pub const SLICES: u32 = 64;
 const DRAWN_WHOLE: u64 = 128;
 /// A larger store still has its start drawn, if all its values lie within this many entries.
 const DRAWN_START: u64 = 32;
-const DEFAULT_WIDTH: usize = 100;
 
 /// How much of each value to ask for, so that the whole answer stays within about a megabyte.
 pub fn preview_bytes(limit: u32) -> u32 {
@@ -64,11 +63,7 @@ impl Map {
 }
 
 pub fn describe(map: &Map) -> String {
-    let size = console::Term::stdout().size_checked();
-    draw(
-        map,
-        size.map_or(DEFAULT_WIDTH, |(_, columns)| columns.into()),
-    )
+    draw(map, picture::terminal_width())
 }
 
 fn draw(map: &Map, width: usize) -> String {

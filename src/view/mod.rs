@@ -1,5 +1,6 @@
 //! Results as text for people. Keys, values and names are escaped before they reach a terminal.
 
+pub mod explanation;
 pub mod instances;
 pub mod locks;
 pub mod map;

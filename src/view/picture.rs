@@ -12,6 +12,7 @@ pub const LEGEND: &str = "· unused byte   ░ free entry   ▼ replacement poin
 /// Entries of up to this many bytes get a column for each; larger ones are drawn to scale.
 const WIDEST_CELL: u64 = 16;
 const NARROWEST_CELL: u64 = 6;
+const DEFAULT_WIDTH: usize = 100;
 
 /// Neighbouring entries of one row with the same owner.
 struct Stretch<'a> {
@@ -26,6 +27,11 @@ struct Grid<'a> {
     pointer: u64,
     /// Columns in an entry.
     cell: usize,
+}
+
+pub fn terminal_width() -> usize {
+    let size = console::Term::stdout().size_checked();
+    size.map_or(DEFAULT_WIDTH, |(_, columns)| columns.into())
 }
 
 /// Draws the first `entries` entries, in rows of even length that fit in `width` columns.

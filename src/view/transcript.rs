@@ -7,11 +7,12 @@ use std::{
 };
 
 use indicatif::ProgressBar;
-use redistinto_client::script::{Event, Script, Statement, Verb};
+use redistinto_client::script::{Event, Explained, Script, Statement, Verb};
 use redistinto_proto::{Code, Error, key, v1};
 use serde::Serialize;
+use serde_json::value::{RawValue, to_raw_value};
 
-use super::words::{self, name, number, table};
+use super::{explanation, words::{self, name, number, table}};
 use crate::{
     failure::{Failure, REFUSED},
     output::{self, Output},
@@ -23,6 +24,26 @@ const BUFFER_BYTES: usize = 64 << 10;
 const ECHOED_BYTES: usize = 120;
 /// JSON is one document, so what GETs show is held until the end, up to this much.
 const KEPT_READ_BYTES: usize = 64 << 20;
+/// The same for explanations.
+const KEPT_EXPLANATION_BYTES: usize = 64 << 20;
+
+/// How much is shown of a run.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Detail {
+    Summary,
+    Statements,
+    Reasons,
+}
+
+impl Detail {
+    pub fn of(quiet: bool, explain: bool) -> Self {
+        match (quiet, explain) {
+            (true, _) => Self::Summary,
+            (_, true) => Self::Reasons,
+            _ => Self::Statements,
+        }
+    }
+}
 
 pub struct Transcript {
     scripts: Vec<Report>,
@@ -30,6 +51,7 @@ pub struct Transcript {
     output: Output,
     buffer: String,
     kept_read_bytes: usize,
+    explanations: Option<Explanations>,
     started: Instant,
     bar: Option<ProgressBar>,
 }
@@ -38,9 +60,32 @@ pub struct Transcript {
 #[derive(Serialize)]
 pub struct Summary {
     scripts: Vec<Report>,
+    #[serde(flatten)]
+    explanations: Option<Explanations>,
     /// The gravest failure, and the first of those.
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<Failure>,
+}
+
+/// Those of all the scripts, in the order in which they are shown as text.
+#[derive(Default, Serialize)]
+struct Explanations {
+    explanations: Vec<Box<RawValue>>,
+    explanations_truncated: bool,
+    #[serde(skip)]
+    bytes: usize,
+}
+
+impl Explanations {
+    fn keep(&mut self, explained: &Explained) {
+        self.explanations_truncated |= self.bytes > KEPT_EXPLANATION_BYTES;
+        if !self.explanations_truncated
+            && let Ok(json) = to_raw_value(explained)
+        {
+            self.bytes += json.get().len();
+            self.explanations.push(json);
+        }
+    }
 }
 
 #[derive(Serialize)]
@@ -64,10 +109,11 @@ struct Read {
 }
 
 impl Transcript {
-    pub fn new(quiet: bool, output: Output) -> Self {
+    pub fn new(detail: Detail, output: Output) -> Self {
         Self {
             scripts: Vec::new(),
-            quiet,
+            quiet: detail == Detail::Summary,
+            explanations: (detail == Detail::Reasons).then(Explanations::default),
             output,
             buffer: String::new(),
             kept_read_bytes: 0,
@@ -92,7 +138,12 @@ impl Transcript {
         self.scripts.len() - 1
     }
 
-    pub fn record(&mut self, index: usize, event: Result<Event, Error>) -> Result<(), Failure> {
+    pub fn record(&mut self, index: usize, event: Result<Event, Error>, explained: Option<Box<Explained>>) -> Result<(), Failure> {
+        match (explained, &mut self.explanations) {
+            (Some(explained), Some(all)) if self.output.json => all.keep(&explained),
+            (Some(explained), _) => return self.record_explained(index, event, &explained),
+            (None, _) => {}
+        }
         match event {
             Ok(Event::Executed(statement, executed)) => self.executed(index, &statement, &executed),
             Ok(Event::Waiting(waiting)) => {
@@ -113,6 +164,22 @@ impl Transcript {
             }
             Err(error) => self.failed(index, "aborted", error.into(), None),
         }
+    }
+
+    /// A statement that did not go through has no line of its own, so its explanation supplies one.
+    fn record_explained(
+        &mut self,
+        index: usize,
+        event: Result<Event, Error>,
+        explained: &Explained,
+    ) -> Result<(), Failure> {
+        if matches!(event, Ok(Event::Executed(..))) {
+            self.record(index, event, None)?;
+            self.buffer += &explanation::reasons(explained);
+            return Ok(());
+        }
+        self.buffer += &explanation::statement(explained);
+        self.record(index, event, None)
     }
 
     fn executed(
@@ -221,6 +288,7 @@ impl Transcript {
                 .max_by_key(|failure| failure.exit_code)
                 .cloned(),
             scripts: self.scripts,
+            explanations: self.explanations,
         })
     }
 }

@@ -74,6 +74,14 @@ impl Database {
             name => (Self::ZERO, name),
         }
     }
+
+    /// A stored key for people: its name, after `db3/` or the like unless it is in database 0.
+    pub fn label(key: &[u8]) -> Cow<'_, [u8]> {
+        match Self::split(key) {
+            (Self::ZERO, name) => name.into(),
+            (database, name) => [format!("db{database}/").as_bytes(), name].concat().into(),
+        }
+    }
 }
 
 impl fmt::Display for Database {

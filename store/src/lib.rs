@@ -37,6 +37,9 @@ mod replacement;
 mod snapshot;
 mod store;
 mod table;
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod trace;
 mod value;
 
 pub use blueprint::Blueprint;

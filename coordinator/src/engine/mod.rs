@@ -8,6 +8,7 @@ mod conflicts;
 mod counters;
 mod directory;
 mod events;
+mod explanations;
 mod gates;
 mod invalidation;
 mod links;

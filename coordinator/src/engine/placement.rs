@@ -1,6 +1,11 @@
 //! Which instance a new key goes to.
 
+use redistinto_proto::{message, v1};
+
 use crate::{config::Distribution, model::MemberId};
+
+/// The most instances that an explanation lists.
+const LISTED: usize = 16;
 
 /// The live instances in name order, and the rotation over them.
 pub struct Placement {
@@ -8,12 +13,25 @@ pub struct Placement {
     live: Vec<(String, MemberId)>,
     /// Where the rotation goes on: one past the last choice, not yet wrapped.
     next: usize,
+    /// What decided the last choice that was taken.
+    last: Reason,
+}
+
+#[derive(Clone, Copy)]
+enum Reason {
+    Rotation,
+    /// The key's letter is in this block of so many.
+    Letter { block: u8, letters: u8 },
+    MostFree,
+    /// The rotation chose among those with the most free entries.
+    Tie,
 }
 
 /// An instance, and where the rotation stands if the key does go there.
 #[derive(Clone, Copy)]
 pub struct Choice {
     pub member: MemberId,
+    reason: Reason,
     next: usize,
 }
 
@@ -23,6 +41,7 @@ impl Placement {
             distribution,
             live: Vec::new(),
             next: 0,
+            last: Reason::Rotation,
         }
     }
 
@@ -51,29 +70,58 @@ impl Placement {
             return None;
         }
         let mut rotation = (self.next..count).chain(0..self.next);
-        let (index, advances) = match (self.distribution, key.first()) {
+        let (index, reason) = match (self.distribution, key.first()) {
             (Distribution::Ke, Some(letter)) if letter.is_ascii_alphabetic() => {
-                let letter = usize::from(letter.to_ascii_lowercase() - b'a');
-                (letter / 26_usize.div_ceil(count), false)
+                let letters = 26_usize.div_ceil(count) as u8;
+                let block = (letter.to_ascii_lowercase() - b'a') / letters;
+                (block.into(), Reason::Letter { block, letters })
             }
-            (Distribution::El | Distribution::Ke, _) => (rotation.next()?, true),
+            (Distribution::El | Distribution::Ke, _) => (rotation.next()?, Reason::Rotation),
             (Distribution::Lsu, _) => {
                 let most = self.live().map(&free_entries).max()?;
                 let mut tied = rotation.filter(|&index| free_entries(self.live[index].1) == most);
-                (tied.next()?, tied.next().is_some())
+                (tied.next()?, tied.next().map_or(Reason::MostFree, |_| Reason::Tie))
             }
         };
+        let advances = matches!(reason, Reason::Rotation | Reason::Tie);
         let next = if advances { index + 1 } else { self.next };
         Some(Choice {
             member: self.live[index].1,
+            reason,
             next,
         })
     }
 
     #[inline]
     pub fn take(&mut self, choice: Choice) -> MemberId {
-        self.next = choice.next;
+        (self.next, self.last) = (choice.next, choice.reason);
         choice.member
+    }
+
+    /// Why the choice that has just been taken was made.
+    pub fn explain_last(&self, free_entries: impl Fn(MemberId) -> u64) -> v1::Placement {
+        let letter = |number: u8| char::from(b'a' + number.min(25));
+        let (reason, letters) = match self.last {
+            Reason::Rotation => ("rotation", None),
+            Reason::MostFree => ("most_free", None),
+            Reason::Tie => ("tie", None),
+            Reason::Letter { block, letters } => {
+                let (first, last) = (letter(block * letters), letter((block + 1) * letters - 1));
+                ("letter", Some(format!("{first}-{last}")))
+            }
+        };
+        let listed = self.live.iter().take(LISTED).map(|(name, member)| {
+            message!(v1::Candidate {
+                name: name.clone(),
+                free_entries: free_entries(*member),
+            })
+        });
+        message!(v1::Placement {
+            reason: reason.into(),
+            letters,
+            instances: listed.collect(),
+            unlisted: self.live.len().saturating_sub(LISTED) as u64,
+        })
     }
 }
 

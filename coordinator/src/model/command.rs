@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use bytes::Bytes;
-use redistinto_proto::wire::{Action, Answer, Op, Pick};
+use redistinto_proto::wire::{Action, Answer, Detail, Op, Pick};
 use redistinto_store::Database;
 
 use super::{
@@ -28,6 +28,8 @@ pub struct Command<'a> {
     pub sparing: bool,
     /// Whether it gives a new name to the value that the next command deletes.
     pub renames: bool,
+    /// Of a write: whether its reasons are kept for its session.
+    pub explain: Option<Detail>,
     /// Of a command on all keys: whether it goes beyond its own database, and what it wants.
     pub everywhere: bool,
     pub pick: Pick,
@@ -63,6 +65,7 @@ impl<'a> Command<'a> {
             bypass_cache: false,
             sparing: false,
             renames: false,
+            explain: None,
             everywhere: false,
             pick: Pick::All,
         }

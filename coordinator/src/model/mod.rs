@@ -2,6 +2,7 @@
 
 mod allowance;
 mod command;
+mod findings;
 mod fingerprint;
 mod ids;
 mod roster;
@@ -14,6 +15,7 @@ use redistinto_proto::{Code, Error};
 pub use self::{
     allowance::{Allowance, SMALL, TINY, share_is_spent},
     command::{Command, Delivery, footprint},
+    findings::Findings,
     fingerprint::{Fingerprint, Fingerprinter},
     ids::{Attachment, FencingToken, MemberId, ScriptId, SessionId, Ticket},
     roster::{Change, CopyRecord, Missed, Roster, Saved, ShardRecord},

@@ -172,6 +172,26 @@ impl Cluster {
         v1::Paused { paused }
     }
 
+    /// Runs one statement while scripts are paused. If it is dropped first, none runs.
+    pub async fn step(self: &Arc<Self>) -> Result<v1::Explanation, Error> {
+        struct Stepping<'a>(&'a Cluster);
+        impl Drop for Stepping<'_> {
+            fn drop(&mut self) {
+                self.0.untimed_turn().scripts.end_step();
+            }
+        }
+        self.turn().scripts.step()?;
+        let (_stepping, mut session) = (Stepping(self), Session::open(self));
+        let outcome = session.when_admitted(|router, id| {
+            let outcome = router.scripts.step_outcome();
+            if outcome.is_none() {
+                router.wake_soon(id);
+            }
+            outcome
+        });
+        outcome.await
+    }
+
     pub(super) async fn call<M: Message + Default>(
         self: &Arc<Self>,
         instance: &str,

@@ -18,7 +18,7 @@ use tokio::{fs::File, io::AsyncWriteExt, sync::Notify, time::timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{error, warn};
 
-use crate::model::ScriptId;
+use crate::model::{Findings, ScriptId};
 
 /// With this much unwritten, scripts wait for the file.
 const MAX_UNWRITTEN: usize = 8 << 20;
@@ -35,6 +35,12 @@ struct Line<'a> {
     key: Cow<'a, str>,
     value: Option<Cow<'a, str>>,
     outcome: &'a str,
+    instance: Option<&'a str>,
+    replaced: Vec<Cow<'a, str>>,
+    /// The victims beyond those that an instance lists.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    replaced_unlisted: Option<u64>,
+    compacted: bool,
 }
 
 pub struct OperationsLog {
@@ -61,7 +67,9 @@ pub struct Writer {
 }
 
 impl OperationsLog {
-    pub fn append(&self, id: ScriptId, script: &str, statement: &v1::Statement, outcome: &str) {
+    pub fn append(&self, id: ScriptId, script: &str, statement: &v1::Statement, outcome: &str, findings: &Findings) {
+        let write = findings.write.as_deref();
+        let victims = write.into_iter().flat_map(|write| &write.victims);
         let line = Line {
             script_id: id.0,
             script,
@@ -70,6 +78,10 @@ impl OperationsLog {
             key: text(&statement.key),
             value: (statement.verb() == v1::Verb::Set).then(|| text(&statement.value)),
             outcome,
+            instance: findings.instance.as_deref(),
+            replaced: victims.map(|victim| text(&victim.key)).collect(),
+            replaced_unlisted: write.map(|it| it.unlisted).filter(|count| *count > 0),
+            compacted: write.is_some_and(|write| write.compaction.is_some()),
         };
         let mut backlog = self.backlog.lock();
         if backlog.is_stalled {

@@ -11,6 +11,7 @@
 //! ```
 
 mod call;
+mod explained;
 mod prompt;
 mod run;
 mod syntax;
@@ -18,9 +19,10 @@ mod syntax;
 use std::{fmt, io::Read, ops::Range, path::Path, sync::Arc};
 
 use bytes::Bytes;
+pub use explained::Explained;
 pub use prompt::Prompt;
 pub use redistinto_proto::v1::{Statement, Verb};
-pub use run::{Event, Run};
+pub use run::{Event, Run, Series};
 pub use syntax::{MAX_LINE_BYTES, parse_statement};
 
 use crate::text::{self, Text, TextError};

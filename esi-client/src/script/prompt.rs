@@ -5,7 +5,7 @@ use redistinto_proto::{
     v1::{self, script_event::Kind},
 };
 
-use super::{Statement, Verb, call::Call};
+use super::{Statement, Verb, call::Call, explained::Explained, run::Series};
 use crate::{Client, link};
 
 /// An open-ended script, which a failed statement does not end. Dropping it releases its locks.
@@ -19,7 +19,13 @@ pub struct Prompt {
 impl Client {
     /// Opens a prompt, which operators see among the scripts under this name.
     pub async fn prompt(&self, name: &str) -> Result<Prompt, Error> {
-        let call = Call::open(self.link(), name, None).await?;
+        let call = Call::open(self.link(), name, None, None).await?;
+        Ok(Prompt { call, open: true })
+    }
+
+    /// As [`Self::prompt`], with [`Prompt::take_explanation`] after each statement.
+    pub async fn prompt_explained(&self, name: &str) -> Result<Prompt, Error> {
+        let call = Call::open(self.link(), name, None, Some(Series::new().0)).await?;
         Ok(Prompt { call, open: true })
     }
 }
@@ -59,6 +65,11 @@ impl Prompt {
                 Kind::Ended(_) | Kind::Arrived(_) => return Err(link::unexpected("a statement")),
             }
         }
+    }
+
+    /// Why the last statement did what it did, be it that it failed, if the prompt is explained.
+    pub fn take_explanation(&mut self) -> Option<Explained> {
+        self.call.take_explanation()
     }
 
     /// Ends it, and returns once its locks are released.

@@ -1,5 +1,7 @@
 //! Runs a whole script, keeping the coordinator supplied with statements.
 
+use std::hash::{BuildHasher, RandomState};
+
 use redistinto_proto::{
     Code, Error, SCRIPT_WINDOW_BYTES, SCRIPT_WINDOW_STATEMENTS,
     v1::{self, script_event::Kind},
@@ -8,6 +10,7 @@ use redistinto_proto::{
 use super::{
     Script, Statement, Verb,
     call::{self, Call},
+    explained::Explained,
 };
 use crate::{Client, link};
 
@@ -44,13 +47,40 @@ pub struct Run {
     unanswered_writes: usize,
 }
 
+/// Explained scripts whose statements a serial scheduler numbers together, in the order in which
+/// they run.
+#[derive(Clone, Copy, Debug)]
+pub struct Series(pub(super) u64);
+
+impl Series {
+    /// One that no other client has.
+    pub fn new() -> Self {
+        Self(RandomState::new().hash_one(std::process::id()))
+    }
+}
+
+impl Default for Series {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl Client {
     /// Makes a script arrive. It begins to run at the first call of [`Run::next`], so to run
     /// several side by side in a known order, start them all first.
     pub async fn start(&self, script: &Script) -> Result<Run, Error> {
+        self.start_in(script, None).await
+    }
+
+    /// As [`Self::start`], with [`Run::take_explanation`] after each event.
+    pub async fn start_explained(&self, script: &Script, series: Series) -> Result<Run, Error> {
+        self.start_in(script, Some(series.0)).await
+    }
+
+    async fn start_in(&self, script: &Script, series: Option<u64>) -> Result<Run, Error> {
         let statements = Some(script.len() as u64);
         Ok(Run {
-            call: Call::open(self.link(), script.name(), statements).await?,
+            call: Call::open(self.link(), script.name(), statements, series).await?,
             script: script.clone(),
             sent: 0,
             executed: 0,
@@ -99,6 +129,11 @@ impl Run {
             }),
             Kind::Arrived(_) => Err(link::unexpected("a script")),
         }
+    }
+
+    /// Why the statement behind the last event did what it did, if the script is explained.
+    pub fn take_explanation(&mut self) -> Option<Explained> {
+        self.call.take_explanation()
     }
 
     /// Runs the rest of the script. If it aborts, the error's message starts with the line.

@@ -9,7 +9,7 @@ use redistinto_proto::{
     Code, Error,
     link::{
         memory::MemoryBound,
-        v2::{Answers, Unit, from_instance::Kind},
+        v2::{Answers, Explained, Unit, from_instance::Kind},
     },
     v1,
     wire::{self, Answer, Effect, Record, Records},
@@ -41,6 +41,9 @@ pub(super) struct Outbox {
     released: u64,
     open: Vec<u8>,
     answers: u32,
+    explained: Vec<Explained>,
+    /// How far those bring the open message towards being full.
+    explained_bytes: usize,
     /// Kept only if a failure of the log can put answers in doubt.
     subjects: Vec<Subject>,
     /// The size of the last message, as a guess at the next.
@@ -65,6 +68,12 @@ impl Outbox {
     /// The answer that was just packed shows this key, or changes all.
     pub(super) fn note_subject(&mut self, key: Option<KeyHash>) {
         self.subjects.push((self.answers, key));
+    }
+
+    /// Explains the answer that was just packed.
+    pub(super) fn explain(&mut self, explained: Explained) {
+        self.explained_bytes += explained.encoded_len();
+        self.explained.push(explained);
     }
 
     pub(super) fn replaced(&mut self, key: &[u8]) {
@@ -122,10 +131,13 @@ impl Outbox {
             (self.last_size, self.answers) = (self.open.len().min(MESSAGE_BYTES), 0);
             let records = mem::take(&mut self.open).into();
             let subjects = mem::take(&mut self.subjects);
+            let explained = mem::take(&mut self.explained);
+            self.explained_bytes = 0;
             self.push(
                 Kind::Answers(Answers {
                     records,
                     unit,
+                    explained,
                     ..Answers::default()
                 }),
                 mark,
@@ -163,7 +175,7 @@ impl Outbox {
     /// Whether the open message should be sealed.
     #[inline]
     pub(super) fn is_full(&self) -> bool {
-        self.open.len() >= MESSAGE_BYTES
+        self.open.len() + self.explained_bytes >= MESSAGE_BYTES
     }
 
     pub(super) fn has_message(&self) -> bool {

@@ -287,6 +287,9 @@ impl Session {
             Instruction::Renaming(from, _) => {
                 (self.operator).rename(data, (from, key), op.action, &mut self.outbox)
             }
+            Instruction::Explained(id, detail, _) => {
+                (self.operator).explain(data, (id, detail), (key, op.action), &mut self.outbox)
+            }
             _ => self.operator.run(data, key, op.action, &mut self.outbox),
         }
     }

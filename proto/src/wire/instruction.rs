@@ -18,6 +18,7 @@ const OPEN: u8 = 134;
 const CLOSE: u8 = 135;
 const APPLY: u8 = 136;
 const RENAMING: u8 = 137;
+const EXPLAINED: u8 = 138;
 
 /// A point in the cluster's order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,6 +29,15 @@ pub struct Time {
     /// version that its instance had been sent when the value was copied. It is 0 for an instance
     /// that is not in service, whose values are not known to be current.
     pub version: u64,
+}
+
+/// How much is told of a write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Detail {
+    /// Its steps and its victims.
+    Brief,
+    /// Also the values that each victim was compared with, and drawings of a small store.
+    Full,
 }
 
 /// One item of a batch.
@@ -48,6 +58,8 @@ pub enum Instruction<'a> {
     /// A write that takes the room of this key's value, which goes. If the write is refused, that
     /// value stays, and the next operation fails.
     Renaming(&'a [u8], Op<'a>),
+    /// A write whose answer comes with an [`Explained`](crate::link::v2::Explained) of this id.
+    Explained(u64, Detail, Op<'a>),
     /// An encoded [`Call`](crate::link::v2::Call). It is deferred if it needs the disk.
     Call(&'a [u8]),
     /// Deletes a copy that is not its key's value. Unlike a client's delete, it is never refused.
@@ -66,6 +78,7 @@ impl<'a> Instruction<'a> {
     pub fn op(&self) -> Option<Op<'a>> {
         match *self {
             Self::Op(op) | Self::Sparing(op) | Self::Renaming(_, op) => Some(op),
+            Self::Explained(_, _, op) => Some(op),
             Self::Discard(key) => Some(Op::new(key, Action::Delete)),
             _ => None,
         }
@@ -121,6 +134,12 @@ impl<'a> Instruction<'a> {
                 open(from, RENAMING);
                 op.pack(out);
             }
+            Self::Explained(id, detail, op) => {
+                open(b"", EXPLAINED);
+                put_number(out, id);
+                out.push(u8::from(detail == Detail::Full));
+                op.pack(out);
+            }
             Self::Call(call) => open(call, CALL),
             Self::Discard(key) => open(key, DISCARD),
             Self::Open => open(b"", OPEN),
@@ -145,6 +164,7 @@ impl<'a> Instruction<'a> {
             PUBLISH => Self::Publish,
             SPARING => Self::Sparing(Op::unpack_rest(input.bytes()?, input.byte()?, input)?),
             RENAMING => Self::Renaming(key, Op::unpack_rest(input.bytes()?, input.byte()?, input)?),
+            EXPLAINED => Self::unpack_explained(input)?,
             CALL => Self::Call(key),
             DISCARD => Self::Discard(key),
             OPEN => Self::Open,
@@ -155,6 +175,14 @@ impl<'a> Instruction<'a> {
             }
             tag => Self::Op(Op::unpack_rest(key, tag, input)?),
         })
+    }
+
+    #[cold]
+    fn unpack_explained(input: &mut Unpacker<'a>) -> Option<Self> {
+        let id = input.number()?;
+        let detail = *[Detail::Brief, Detail::Full].get(usize::from(input.byte()?))?;
+        let op = Op::unpack_rest(input.bytes()?, input.byte()?, input)?;
+        Some(Self::Explained(id, detail, op))
     }
 }
 

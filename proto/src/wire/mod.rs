@@ -21,7 +21,7 @@ pub use record::{Answer, Effect, Page, Record, Records, Value, put_value};
 #[doc(hidden)]
 pub use {
     change::{Change, Changes, Position, Put},
-    instruction::{Instruction, Instructions, Time},
+    instruction::{Detail, Instruction, Instructions, Time},
     selection::{Pick, Selection},
     traits::{IfMissing, Scope, Size, Traits},
 };

@@ -27,8 +27,8 @@ impl Terminal for Remote {
         self.0.next().await?.ok()
     }
 
-    async fn report(&mut self, events: Vec<v1::ScriptEvent>) -> bool {
-        (events.into_iter().filter_map(|event| event.kind)).for_each(|event| self.1.send(event));
+    async fn report(&mut self, report: v1::ExplainResponse) -> bool {
+        (report.events.into_iter().filter_map(|event| event.kind)).for_each(|event| self.1.send(event));
         true
     }
 }

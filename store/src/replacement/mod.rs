@@ -14,6 +14,7 @@ use crate::{
     Algorithm, Blueprint, Entry, KeyHash, Replace, Slot, Span, Timestamp,
     bitmap::Bitmap,
     ranking::{Ranking, UNRANKED},
+    trace::Grounds,
 };
 
 /// What the policies know of a value.
@@ -190,18 +191,42 @@ impl Victims {
         }
     }
 
+    /// `spare` is told of each value that is passed over for its references.
     pub(crate) fn next(
         &mut self,
         pointer: Entry,
         entries_of: impl Fn(Slot) -> u32,
+        spare: impl FnMut(Slot),
     ) -> Option<Victim> {
         let first = match &mut self.order {
             Order::Circular(firsts) => firsts.next(pointer.0).or_else(|| firsts.next(0)),
             Order::Lru(queues) => return queues.oldest(Queue::Main).map(Victim::In),
-            Order::S3Fifo(fifo) => return fifo.victim(entries_of).map(Victim::In),
+            Order::S3Fifo(fifo) => return fifo.victim(entries_of, spare).map(Victim::In),
             Order::Bsu(ranking) | Order::Ttl(ranking) => ranking.winner(pointer.0),
         };
         first.map(|first| Victim::StartingAt(Entry(first)))
+    }
+
+    /// What [`Self::next`] went by when it chose this victim, which is still here.
+    pub(crate) fn grounds(&self, victim: &Candidate) -> Grounds {
+        let first = victim.span.first.0;
+        match &self.order {
+            Order::Circular(_) => Grounds::Pointer,
+            Order::Lru(_) => Grounds::Oldest,
+            Order::S3Fifo(fifo) => fifo.grounds(victim.slot),
+            Order::Bsu(ranking) | Order::Ttl(ranking) => Grounds::Rank {
+                is_tied: ranking.winner(first + 1) != Some(first),
+            },
+        }
+    }
+
+    /// Under `lru`, the values that were referenced after this one, in that order.
+    pub(crate) fn newer_than(&self, slot: Slot) -> impl Iterator<Item = Slot> {
+        let newer = |slot| match &self.order {
+            Order::Lru(queues) => queues.newer(slot),
+            _ => None,
+        };
+        std::iter::successors(newer(slot), move |slot| newer(*slot))
     }
 
     /// Follows a value that slid. [`Self::finish_slide`] must come before any other call.

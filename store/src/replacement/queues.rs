@@ -42,6 +42,10 @@ impl Queues {
         Slot::new(self.get(queue as u32, NEWER).saturating_sub(1))
     }
 
+    pub(super) fn newer(&self, slot: Slot) -> Option<Slot> {
+        Slot::new(self.get(slot.number() + 1, NEWER).saturating_sub(1))
+    }
+
     #[inline]
     pub(super) fn push(&mut self, queue: Queue, slot: Slot) {
         self.join(self.get(queue as u32, OLDER), slot.number() + 1);

@@ -11,7 +11,7 @@ use super::{
     ghosts::Ghosts,
     queues::{Queue, Queues},
 };
-use crate::{KeyHash, Slot, memory::Column};
+use crate::{KeyHash, Slot, memory::Column, trace::Grounds};
 
 /// The low bits of a slot's state count its references, up to this many.
 const REFERENCES: u8 = 3;
@@ -85,7 +85,7 @@ impl S3Fifo {
     }
 
     /// Moves on the values that have earned it, until one is left to replace.
-    pub(super) fn victim(&mut self, entries_of: impl Fn(Slot) -> u32) -> Option<Slot> {
+    pub(super) fn victim(&mut self, entries_of: impl Fn(Slot) -> u32, mut spare: impl FnMut(Slot)) -> Option<Slot> {
         for _ in 0..MOST_SPARED {
             let slot = self.oldest()?;
             let left = match (self.queue(slot), self.states[slot.index()] & REFERENCES) {
@@ -93,6 +93,7 @@ impl S3Fifo {
                 (Queue::Main, references @ 1..) => references - 1,
                 _ => return Some(slot),
             };
+            spare(slot);
             // One that stays in its queue changes no sum, so its record is not read.
             let moved = match self.queue(slot) {
                 Queue::Small => entries_of(slot),
@@ -103,6 +104,13 @@ impl S3Fifo {
             self.push(slot, moved);
         }
         self.oldest()
+    }
+
+    pub(super) fn grounds(&self, victim: Slot) -> Grounds {
+        Grounds::Queue {
+            is_main: self.queue(victim) == Queue::Main,
+            references: self.states[victim.index()] & REFERENCES,
+        }
     }
 
     /// The end of the queue that has to shrink.

@@ -7,6 +7,7 @@ mod room;
 mod scan;
 mod snapshot;
 mod sweep;
+mod tracing;
 mod write;
 
 use std::sync::atomic::Ordering::Release;
@@ -32,6 +33,7 @@ use crate::{
     replacement::{Candidate, Victims},
     snapshot::Snapshot,
     table::{Record, Table},
+    trace::Trace,
 };
 
 const PREFETCH_GROUP: usize = 32;
@@ -60,6 +62,7 @@ pub struct Store {
     counts: Usage,
     keyspaces: [Keyspace; Database::COUNT],
     snapshot: Option<Box<Snapshot>>,
+    trace: Option<Box<Trace>>,
     /// Whether no other process maps it.
     is_private: bool,
 }
@@ -158,6 +161,7 @@ impl Store {
             counts: Usage::default(),
             keyspaces: Default::default(),
             snapshot: None,
+            trace: None,
             is_private: false,
         })
     }

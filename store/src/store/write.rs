@@ -14,6 +14,7 @@ use crate::{
     Cause, Entry, Key, Replace, Slot, Span, Timestamp, Value,
     replacement::{Candidate, Victim},
     table::Record,
+    trace::{Need, SlideKind},
 };
 
 /// The expired values that a write to a store with headroom reclaims even if it needs no room.
@@ -121,14 +122,14 @@ impl Store {
             return (self.compact(), Err(refusal));
         }
         let change = self.table.open(key.hash.stripe());
-        let compaction = self.compact();
+        let compaction = self.noting_slide(SlideKind::Round, |store| Some(store.compact()));
         let run = self
             .free
             .best_fit(entries)
             .expect("enough entries are free, in one run");
         let slot = self.place(key, old.as_ref(), value, run);
         self.table.close(change);
-        (compaction, Ok(slot))
+        (compaction.unwrap_or_default(), Ok(slot))
     }
 
     /// Adds a key that the store lacks if a free run fits it, replacing and moving nothing.
@@ -204,6 +205,8 @@ impl Store {
         let new = self.candidate(old.slot);
         self.victims.rewrite(old, &new);
         self.account(Some(old), &new);
+        let spans = (Some(old.span), Some(new.span));
+        self.note(move |trace, _| (trace.held, trace.taken) = spans);
         old.slot
     }
 
@@ -244,6 +247,15 @@ impl Store {
             self.victims.remove(old);
             self.vacate(old.span);
         }
+        let held = old.map(|old| old.span);
+        self.note(move |trace, store| {
+            trace.held = held;
+            trace.need.get_or_insert(Need {
+                free_entries: store.free.total(),
+                headroom: store.headroom,
+                is_short_of_memory: !store.can_afford(keys, entries),
+            });
+        });
         while (self.free.total() < wanted || !self.can_afford(keys, entries)) && self.replace_one()
         {
         }
@@ -251,12 +263,11 @@ impl Store {
     }
 
     fn replace_one(&mut self) -> bool {
-        let entries_of = |slot| self.table.span(slot).entries;
-        let slot = match self.victims.next(self.pointer, entries_of) {
-            Some(Victim::StartingAt(first)) => self.owners.get(first),
-            Some(Victim::In(slot)) => slot,
-            None => return false,
+        let victim = match self.trace {
+            None => self.choose_victim(|_| {}),
+            Some(_) => self.choose_traced_victim(),
         };
+        let Some(slot) = victim else { return false };
         self.point_at(self.span(slot).end());
         self.remove(slot, Cause::Replaced);
         if let Some(next) = self.victims.upcoming() {
@@ -265,22 +276,37 @@ impl Store {
         true
     }
 
+    /// `spare` is told of each value that the policy passes over.
+    #[inline]
+    pub(super) fn choose_victim(&mut self, spare: impl FnMut(Slot)) -> Option<Slot> {
+        let entries_of = |slot| self.table.span(slot).entries;
+        Some(match self.victims.next(self.pointer, entries_of, spare)? {
+            Victim::StartingAt(first) => self.owners.get(first),
+            Victim::In(slot) => slot,
+        })
+    }
+
     /// Step 5 as far as it involves no other instance, and the run for step 6.
     #[inline]
     pub(super) fn find_run(&mut self, entries: u32) -> Option<Span> {
-        let run = (self.free.best_fit(entries)).or_else(|| self.slide_locally(entries))?;
+        let run = (self.free.best_fit(entries)).or_else(|| self.noting_slide(SlideKind::Local, |store| store.slide_locally(entries)))?;
         if run.first == self.free.extent() && self.would_overflow(entries) {
-            return Some(self.slide_all().1);
+            return self.noting_slide(SlideKind::Memory, |store| Some(store.slide_all().1));
         }
         Some(run)
     }
 
     pub(super) fn point_at(&mut self, entry: Entry) {
-        self.pointer = if entry.0 == self.geometry().entries {
+        self.pointer = self.wrapped(entry);
+    }
+
+    #[inline]
+    pub(super) fn wrapped(&self, entry: Entry) -> Entry {
+        if entry.0 == self.geometry().entries {
             Entry(0)
         } else {
             entry
-        };
+        }
     }
 
     /// Step 6, with the key's stripe open.
@@ -315,6 +341,8 @@ impl Store {
         }
         self.account(old, &new);
         self.sweep_after(new.span);
+        let spans = (Some(run), Some(new.span));
+        self.note(move |trace, _| (trace.run, trace.taken) = spans);
         slot
     }
 

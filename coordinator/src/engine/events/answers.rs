@@ -24,6 +24,9 @@ impl Engine {
             .membership
             .set_usage(member, answers.usage, answers.memory);
         router.links.advance_version();
+        for explained in answers.explained {
+            router.explanations.complete(explained);
+        }
         // The cache misses overlap if all that the answers will touch is loaded first.
         for pending in router
             .links
@@ -61,6 +64,8 @@ impl Engine {
                 Record::Late(number, answer) => self.take_late(member, number, answer)?,
                 Record::Replaced(name) => {
                     router.links.count_replacement(member);
+                    let now = router.now().monotonic;
+                    router.explanations.note_victim(member, name, now);
                     if router.lose(member, router.fingerprinter.of_stored(name)) {
                         router.note_replaced(name);
                     }

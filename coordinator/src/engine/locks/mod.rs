@@ -1,7 +1,9 @@
 //! Scripts, their locks and their turns, as a state machine without I/O.
 
+mod explaining;
 mod operator;
 mod scheduler;
+mod stepping;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -69,6 +71,27 @@ struct Script {
     in_statement: bool,
     /// Set when it ends. The record stays until its runner has seen that.
     ending: Option<Ending>,
+    /// The series that it is in, if its statements are explained.
+    series: Option<u64>,
+    /// Why it has the turn, until its next statement's explanation says so.
+    turn: Option<Box<v1::Turn>>,
+}
+
+/// Scripts whose statements are numbered together.
+#[derive(Default)]
+struct Series {
+    scripts: usize,
+    statements: u64,
+}
+
+/// How far an operator's step is.
+enum Step {
+    /// One statement may begin.
+    Permitted,
+    /// This script's has begun. Its runner explains it when it is done.
+    Taken(ScriptId, Option<Box<v1::Explanation>>),
+    /// None will.
+    Refused,
 }
 
 pub struct Scripts {
@@ -77,6 +100,9 @@ pub struct Scripts {
     locks: LockTable,
     scheduler: Scheduler,
     paused: bool,
+    step: Option<Step>,
+    last_stepped: ScriptId,
+    series: BTreeMap<u64, Series>,
     arrivals: u64,
     on_deadlock: OnDeadlock,
     keep_locks_on_abort: bool,
@@ -98,6 +124,9 @@ impl Scripts {
             locks,
             scheduler: Scheduler::new(config.scheduler, config.alpha, config.initial_estimate),
             paused: false,
+            step: None,
+            last_stepped: ScriptId(0),
+            series: BTreeMap::new(),
             arrivals: 0,
             on_deadlock: config.on_deadlock,
             keep_locks_on_abort: config.keep_locks_on_abort,
@@ -131,6 +160,8 @@ impl Scripts {
             executed: 0,
             in_statement: false,
             ending: None,
+            series: None,
+            turn: None,
         };
         self.scripts.insert(id, script);
         if kind != Kind::ClientLock {
@@ -172,16 +203,33 @@ impl Scripts {
 
     /// Whether a script may run a statement now. If so, it has the turn.
     pub fn claim_turn(&mut self, id: ScriptId) -> bool {
-        !self.paused && self.live(id).is_some() && !self.is_blocked(id) && self.scheduler.claim(id)
+        let Some(script) = self.live(id).filter(|_| !self.is_blocked(id)) else {
+            return false;
+        };
+        if self.paused && self.permitted() != Some(id) {
+            return false;
+        } else if self.paused || script.series.is_some() {
+            self.note_turn(id);
+        }
+        self.scheduler.claim(id)
     }
 
-    /// Starts a statement of the script that has the turn.
-    pub fn begin_statement(&mut self, id: ScriptId) {
-        if let Some(script) = self.scripts.get_mut(&id) {
-            script.executed += 1;
-            script.in_statement = true;
-            self.scheduler.begin_statement(id);
+    /// Starts a statement of the script that has the turn, and its explanation if anybody wants one.
+    pub fn begin_statement(&mut self, id: ScriptId) -> Option<Box<v1::Explanation>> {
+        self.scripts.get_mut(&id)?.executed += 1;
+        self.scheduler.begin_statement(id);
+        self.resume_statement(id)
+    }
+
+    /// As [`Self::begin_statement`], for a GET that was handed its lock and so is not run again.
+    pub fn resume_statement(&mut self, id: ScriptId) -> Option<Box<v1::Explanation>> {
+        let script = self.scripts.get_mut(&id)?;
+        script.in_statement = true;
+        let (is_explained, turn) = (script.series.is_some(), script.turn.take());
+        if self.take_step(id) || is_explained {
+            return self.open_explanation(id, turn.map(|turn| *turn));
         }
+        None
     }
 
     pub fn end_statement(&mut self, id: ScriptId) {
@@ -239,11 +287,12 @@ impl Scripts {
         Some((grant.token, grant.replaced))
     }
 
-    pub fn release(&mut self, id: ScriptId, key: &[u8]) {
-        if self.held(id, key).is_some() {
-            let woken = self.locks.release(key);
-            self.wake(woken);
-        }
+    /// Gives the script that this wakes.
+    pub fn release(&mut self, id: ScriptId, key: &[u8]) -> Option<ScriptId> {
+        self.held(id, key)?;
+        let woken = self.locks.release(key);
+        self.wake(woken);
+        woken
     }
 
     pub fn value_replaced(&mut self, key: &[u8]) {
@@ -301,10 +350,11 @@ impl Scripts {
     /// Ends a script as [`Self::end`] does, and drops its record. Gives how it really ended.
     pub fn depart(&mut self, id: ScriptId, ending: Ending) -> Ending {
         self.end(id, ending.clone());
-        self.scripts
-            .remove(&id)
-            .and_then(|script| script.ending)
-            .unwrap_or(ending)
+        let Some(script) = self.scripts.remove(&id) else {
+            return ending;
+        };
+        script.series.inspect(|series| self.leave_series(*series));
+        script.ending.unwrap_or(ending)
     }
 
     fn live(&self, id: ScriptId) -> Option<&Script> {
@@ -322,11 +372,11 @@ impl Scripts {
     }
 
     fn wake_choice(&mut self) {
-        if !self.paused
-            && let Some(id) = self.scheduler.choice()
-        {
-            self.woken.push(id);
-        }
+        let choice = match self.paused {
+            true => self.permitted(),
+            false => self.scheduler.choice(),
+        };
+        self.woken.extend(choice);
     }
 
     fn check_lock_count(&self) -> Result<(), Error> {

@@ -2,13 +2,20 @@
 
 use std::collections::BTreeMap;
 
+use redistinto_proto::{message, v1};
+
 use crate::{
     config::Policy,
     model::{Map, ScriptId},
 };
 
+/// The most ready scripts that an explanation lists.
+const LISTED: usize = 8;
+
 struct Task {
     estimate: f64,
+    /// The burst and the estimate that it was made from, unless it is the initial one.
+    made_from: Option<(u64, f64)>,
     /// Its statements since it arrived or was last woken.
     burst: u64,
     /// Its place in the ready queue, if it is there.
@@ -42,6 +49,8 @@ pub struct Scheduler {
     ready: BTreeMap<u64, ScriptId>,
     places: u64,
     turn: Option<Turn>,
+    /// The script that has lost the turn, until another claims it.
+    preempted: Option<ScriptId>,
     /// The statements run so far.
     clock: u64,
 }
@@ -57,6 +66,7 @@ impl Scheduler {
             ready: BTreeMap::new(),
             places: 0,
             turn: None,
+            preempted: None,
             clock: 0,
         }
     }
@@ -83,6 +93,7 @@ impl Scheduler {
     pub fn add(&mut self, script: ScriptId) {
         let task = Task {
             estimate: self.initial_estimate,
+            made_from: None,
             burst: 0,
             place: None,
             ready_at: 0,
@@ -107,10 +118,15 @@ impl Scheduler {
     /// Ends a blocked script's burst, and makes it ready.
     pub fn wake(&mut self, script: ScriptId) {
         if let Some(task) = self.tasks.get_mut(&script) {
+            task.made_from = Some((task.burst, task.estimate));
             task.estimate = self.alpha * task.burst as f64 + (1.0 - self.alpha) * task.estimate;
             task.burst = 0;
             self.make_ready(script);
         }
+    }
+
+    pub fn is_aside(&self, script: ScriptId) -> bool {
+        self.tasks.get(&script).is_some_and(|task| task.aside)
     }
 
     pub fn set_aside(&mut self, script: ScriptId, aside: bool) {
@@ -146,25 +162,89 @@ impl Scheduler {
                 .running()
                 .or_else(|| self.ready.values().next().copied());
         }
-        let waited = |task: &Task| (self.clock - task.ready_at) as f64;
-        let is_better = |a: &Task, b: &Task| match self.policy {
-            Policy::SjfPreemptive => a.remaining() < b.remaining(),
-            // The ratios are compared without dividing, since an estimate can be 0.
-            Policy::Hrrn => waited(a) * b.estimate > waited(b) * a.estimate,
-            _ => a.estimate < b.estimate,
-        };
         let ready = self
             .ready
             .values()
             .map(|script| (*script, &self.tasks[script]));
         let best = ready.reduce(|best, next| {
-            if is_better(next.1, best.1) {
+            if self.is_better(next.1, best.1) {
                 next
             } else {
                 best
             }
         });
         best.map(|(script, _)| script)
+    }
+
+    fn waited(&self, task: &Task) -> u64 {
+        task.place.map_or(0, |_| self.clock - task.ready_at)
+    }
+
+    /// What the policy compares.
+    fn figure(&self, task: &Task) -> Option<f64> {
+        match self.policy {
+            Policy::Concurrent | Policy::Fifo => None,
+            Policy::Sjf => Some(task.estimate),
+            Policy::SjfPreemptive => Some(task.remaining()),
+            Policy::Hrrn => Some((self.waited(task) as f64 + task.estimate) / task.estimate),
+        }
+    }
+
+    fn is_better(&self, a: &Task, b: &Task) -> bool {
+        match self.policy {
+            // The ratios are compared without dividing, since an estimate can be 0.
+            Policy::Hrrn => self.waited(a) as f64 * b.estimate > self.waited(b) as f64 * a.estimate,
+            _ => self.figure(a) < self.figure(b),
+        }
+    }
+
+    /// Why a script gets the turn if it claims it now. `None` if it has the turn, or would not get
+    /// it. The scripts have no names yet.
+    pub fn explain_choice(&self, script: ScriptId) -> Option<v1::Turn> {
+        if self.turn.is_some() || self.choice() != Some(script) {
+            return None;
+        }
+        let chosen = &self.tasks[&script];
+        let mut others = self.ready.values().filter(|other| **other != script);
+        let mut listed = Vec::from_iter(others.clone().take(LISTED - 1).chain([&script]));
+        listed.sort_by_key(|script| self.tasks[*script].place);
+        Some(message!(v1::Turn {
+            scheduler: self.policy.to_string(),
+            ready: listed.iter().filter_map(|it| self.contender(**it)).collect(),
+            unlisted: (self.ready.len() - listed.len()) as u64,
+            tied: self.figure(chosen).is_some()
+                && others.any(|other| !self.is_better(chosen, &self.tasks[other])),
+            preempted: self.preempted.and_then(|it| self.contender(it)),
+        }))
+    }
+
+    pub fn explain_wake(&self, woken: ScriptId) -> v1::Wake {
+        let turn = self.turn.filter(|_| self.policy == Policy::SjfPreemptive);
+        let unscheduled = message!(v1::Contender { script_id: woken.0 });
+        message!(v1::Wake {
+            woken: self.contender(woken).or(Some(unscheduled)),
+            running: turn.and_then(|turn| self.contender(turn.script)),
+            preempts: turn.is_some_and(|turn| turn.preempted),
+        })
+    }
+
+    fn contender(&self, script: ScriptId) -> Option<v1::Contender> {
+        let task = self.tasks.get(&script)?;
+        let estimation = task.made_from.map(|(burst, estimate)| {
+            message!(v1::Estimation {
+                alpha: self.alpha,
+                burst,
+                estimate,
+            })
+        });
+        Some(message!(v1::Contender {
+            script_id: script.0,
+            figure: self.figure(task),
+            estimate: task.estimate,
+            burst: task.burst,
+            waited: self.waited(task),
+            estimation,
+        }))
     }
 
     /// Gives a script the turn if it is the choice.
@@ -175,6 +255,7 @@ impl Scheduler {
         let chosen = self.choice() == Some(script);
         if chosen {
             self.withdraw(script);
+            self.preempted = None;
             self.turn = Some(Turn {
                 script,
                 in_statement: false,
@@ -204,6 +285,7 @@ impl Scheduler {
             .turn
             .take_if(|turn| turn.preempted && !turn.in_statement)
         {
+            self.preempted = Some(turn.script);
             self.enqueue(turn.script);
         }
     }

@@ -108,6 +108,7 @@ impl Router {
         let keys = self.directory.keys_on(id);
         self.drop_keys(None, id);
         self.membership.remove(id, forgotten);
+        self.explanations.forget_victims(id);
         self.review_placement();
         keys
     }
@@ -201,6 +202,11 @@ impl Router {
     fn holder(&self, key: &[u8]) -> Option<&Member> {
         let slot = self.directory.get(self.fingerprinter.of(key))?;
         Some(&self.membership[slot.member()])
+    }
+
+    /// The name of the member that has a key, be it up or down.
+    pub fn instance_of(&self, key: &[u8]) -> Option<String> {
+        self.holder(key).map(|member| member.name().into())
     }
 
     /// Whether an instance, up or down, has a value for a key.

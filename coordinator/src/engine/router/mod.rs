@@ -6,6 +6,7 @@ mod backup;
 mod checks;
 mod completion;
 mod copies;
+mod explaining;
 mod gated;
 mod members;
 mod read_cache;
@@ -22,6 +23,7 @@ use super::{
     conflicts::Conflicts,
     counters::Counters,
     directory::Directory,
+    explanations::Explanations,
     gates::Gates,
     invalidation::{Invalidation, Listeners},
     links::Links,
@@ -85,6 +87,7 @@ pub struct Router {
     pub(super) links: Links,
     pub(super) invalidation: Invalidation,
     pub(super) counters: Counters,
+    pub(super) explanations: Explanations,
     backup: Option<Backup>,
     /// When each member last finished a dump that a client asked for.
     saved_at: Map<MemberId, u64>,
@@ -112,6 +115,7 @@ impl Router {
             links: Links::new(config.memory_bound()),
             invalidation: Invalidation::new(&config),
             counters: Counters::default(),
+            explanations: Explanations::new(config.entries.into()),
             backup: None,
             saved_at: Map::default(),
             now: Now::default(),
@@ -163,7 +167,7 @@ impl Router {
     /// The memory that requests take here, from when they are submitted until their answers are taken.
     #[inline]
     pub fn held_bytes(&self) -> usize {
-        self.sessions.held_bytes() + self.links.held_bytes()
+        self.sessions.held_bytes() + self.links.held_bytes() + self.explanations.held_bytes()
     }
 
     pub fn take_litter(&mut self) -> Litter {
@@ -206,6 +210,7 @@ impl Router {
         self.unwatch(session);
         self.leave(session);
         self.end_backup(session);
+        self.explanations.take(session);
         self.invalidation.trackers.close(session);
         self.sessions.close(session);
     }

@@ -341,9 +341,13 @@ impl Router {
         };
         let ticket = self.sessions.reserve(session, 1, owed);
         let stored = command.stored_key();
-        let instruction = match command.sparing {
-            true => Instruction::Sparing(command.on(&stored)),
-            false => Instruction::Op(command.on(&stored)),
+        let op = command.on(&stored);
+        let instruction = match command.explain {
+            None if command.sparing => Instruction::Sparing(op),
+            None => Instruction::Op(op),
+            Some(detail) => {
+                self.explained((session, command), (member, slot.is_none()), (detail, op))
+            }
         };
         self.links.send(member, &instruction, purpose, Some(ticket));
         Ok(())

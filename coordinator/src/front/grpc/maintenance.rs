@@ -31,6 +31,11 @@ impl Maintenance for Node {
         Ok(Response::new(cluster.during_term(promotion).await?))
     }
 
+    async fn step(&self, _: Request<Empty>) -> Reply<v1::Explanation> {
+        let cluster = self.cluster()?;
+        Ok(Response::new(cluster.during_term(cluster.step()).await?))
+    }
+
     type RebalanceStream = BoxStream<'static, Result<v1::Rebalanced, Status>>;
 
     async fn rebalance(&self, _: Request<Empty>) -> Reply<Self::RebalanceStream> {

@@ -2,6 +2,7 @@
 
 mod admin;
 mod call;
+mod explanations;
 mod framing;
 mod link;
 mod maintenance;
@@ -90,6 +91,11 @@ pub async fn serve(listener: Listener, node: Node) {
         &node,
         Rank::ClientCall,
     );
+    let explanations = metered(
+        Framed::<explanations::Explanations>::new(&node),
+        &node,
+        Rank::ClientCall,
+    );
     let link = Framed::<link::Link>::new(&node);
     /// A generated service, each of whose calls can hold so many more bytes unseen.
     macro_rules! bounded {
@@ -137,6 +143,7 @@ pub async fn serve(listener: Listener, node: Node) {
         .add_service(bounded!(DiscoveryServer::new(node.clone()), 0))
         .add_service(InterceptedService::new(values, guard(&node, Role::Client)))
         .add_service(InterceptedService::new(scripts, guard(&node, Role::Client)))
+        .add_service(InterceptedService::new(explanations, guard(&node, Role::Client)))
         .add_service(InterceptedService::new(admin, guard(&node, Role::Operator)))
         .add_service(InterceptedService::new(
             maintenance,

@@ -20,9 +20,10 @@ use crate::{
     runtime::{Arrival, Budget, Cluster, Node, Runner, Session, Terminal, disconnected, stopped},
 };
 
-/// The fields of a `RunRequest`.
+/// The fields of a `RunRequest`, and the one more of an `ExplainRequest`.
 const OPEN: u32 = 1;
 const STATEMENTS: u32 = 2;
+const SERIES: u32 = 3;
 
 /// What a message takes beside its bytes while it waits to be run.
 const MESSAGE_OVERHEAD: usize = 128;
@@ -35,14 +36,21 @@ impl Methods for Scripts {
     fn call(method: &str, node: Node, request: Request<Body>) -> Option<Call> {
         let inbox = Inbox::of_client(request, &node);
         match method {
-            "Run" => Some(run(node, inbox).boxed()),
+            "Run" => Some(run(node, inbox, Reasons::Omitted).boxed()),
             "Lock" => Some(lock(node, inbox).boxed()),
             _ => None,
         }
     }
 }
 
-async fn run(node: Node, mut inbox: Inbox) -> Result<Response, Status> {
+/// Whether a script's statements are explained.
+#[derive(PartialEq)]
+pub(super) enum Reasons {
+    Given,
+    Omitted,
+}
+
+pub(super) async fn run(node: Node, mut inbox: Inbox, reasons: Reasons) -> Result<Response, Status> {
     let (cluster, first) = (node.cluster()?, inbox.first(&node).await?);
     let open = next_field(&mut first.bytes.clone(), OPEN)?;
     let open =
@@ -56,7 +64,12 @@ async fn run(node: Node, mut inbox: Inbox) -> Result<Response, Status> {
         outgoing: outgoing.clone(),
         budget: cluster.budget.clone(),
     };
-    let runner = Runner::arrive(cluster.clone(), open, terminal)?;
+    let series = next_field(&mut first.bytes.clone(), SERIES)?.filter(|_| reasons == Reasons::Given);
+    let series: Option<v1::Series> = series.map(decode).transpose()?;
+    let mut runner = Runner::arrive(cluster.clone(), open, terminal)?;
+    if reasons == Reasons::Given {
+        runner.explain(series.map_or(runner.id().0, |series| series.id));
+    }
     let (id, pulse) = (runner.id(), inbox.peer.clone().pulse());
     let watch_client = async move {
         let ending = tokio::select! {
@@ -235,8 +248,9 @@ impl Terminal for Remote {
         }
     }
 
-    async fn report(&mut self, events: Vec<v1::ScriptEvent>) -> bool {
-        let (bytes, mut charge) = (encode(v1::RunResponse { events }), self.budget.charge());
+    /// With no explanation, the report has the bytes of a `RunResponse`.
+    async fn report(&mut self, report: v1::ExplainResponse) -> bool {
+        let (bytes, mut charge) = (encode(report), self.budget.charge());
         charge.set(bytes.len());
         self.outgoing.send(Ok((bytes, charge))).await.is_ok()
     }

@@ -7,6 +7,7 @@ use axum::{
         rejection::{JsonRejection, QueryRejection},
     },
 };
+use redistinto_client::script::Explained;
 use redistinto_proto::{key, v1};
 use serde::{Deserialize, Serialize};
 
@@ -106,6 +107,11 @@ pub async fn pause(State(node): State<Node>) -> Reply<v1::Paused> {
 
 pub async fn resume(State(node): State<Node>) -> Reply<v1::Paused> {
     Ok(Json(node.cluster()?.set_paused(false)))
+}
+
+pub async fn step(State(node): State<Node>) -> Reply<Explained> {
+    let cluster = node.cluster()?;
+    Ok(Json(cluster.during_term(cluster.step()).await?.into()))
 }
 
 pub async fn block(State(node): State<Node>, named: Body<Key>) -> Reply<v1::LockStatus> {

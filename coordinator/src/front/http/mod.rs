@@ -90,6 +90,7 @@ fn routes(node: Node) -> Router {
         .route("/api/dump", post(api::dump))
         .route("/api/pause", post(api::pause))
         .route("/api/resume", post(api::resume))
+        .route("/api/step", post(api::step))
         .route("/api/block", post(api::block))
         .route("/api/unblock", post(api::unblock))
         .route("/api/kill", post(api::kill));

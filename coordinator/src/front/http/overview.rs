@@ -12,11 +12,12 @@ const LISTED: usize = 100;
 pub async fn overview(State(node): State<Node>, headers: HeaderMap) -> Reply<Value> {
     let (cluster, access) = (node.cluster()?, &node.config.access);
     let role = guard::bearer(&node.config, &headers);
-    let turn = cluster.turn();
+    let mut turn = cluster.turn();
     let (instances, (counters, _)) = (turn.members(), turn.counters());
     let (open_scripts, _, locked_keys) = turn.scripts.sizes();
     let (scripts, locks) = turn.scripts.excerpt(LISTED);
     let mut deadlocks = turn.scripts.deadlocks().deadlocks;
+    let victims = turn.latest_victims();
     drop(turn);
     deadlocks.truncate(LISTED);
     Ok(Json(json!({
@@ -26,6 +27,7 @@ pub async fn overview(State(node): State<Node>, headers: HeaderMap) -> Reply<Val
         "needs_token": !access.is_open(),
         "may_operate": access.permit(role, Role::Operator).is_ok(),
         "instances": instances,
+        "victims": victims,
         "counters": {
             "reads": counters.reads,
             "writes": counters.writes,

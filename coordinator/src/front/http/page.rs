@@ -19,6 +19,7 @@ const FILES: &[(&str, &str)] = &files![
     "charts.js",
     "dom.js",
     "entries.js",
+    "explanation.js",
     "format.js",
     "instance.js",
     "lookup.js",

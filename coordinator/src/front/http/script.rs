@@ -16,7 +16,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use futures_util::StreamExt;
-use redistinto_client::script::Script;
+use redistinto_client::script::{Explained, Script};
 use redistinto_proto::{
     Code, key,
     v1::{self, script_event::Kind as Event},
@@ -40,6 +40,8 @@ const LINE_BYTES: usize = 32;
 #[derive(Deserialize)]
 pub struct Source {
     script: String,
+    #[serde(default)]
+    explain: bool,
 }
 
 /// The script ends when its client disconnects. HTTP has no pings, so the client counts as silent
@@ -63,8 +65,11 @@ pub async fn run(State(node): State<Node>, source: api::Body<Source>) -> Result<
         budget: cluster.budget.clone(),
         _charge: charge,
     };
-    let runner = Runner::arrive(cluster.clone(), open, page)?;
+    let mut runner = Runner::arrive(cluster.clone(), open, page)?;
     let id = runner.id();
+    if source.explain {
+        runner.explain(id.0);
+    }
     let has_read = Arc::new(AtomicBool::new(false));
     let reading = has_read.clone();
     tokio::spawn(async move {
@@ -134,9 +139,13 @@ impl Terminal for Page {
         self.script.statement(self.supplied - 1)
     }
 
-    async fn report(&mut self, events: Vec<v1::ScriptEvent>) -> bool {
-        let events = events.into_iter().filter_map(|event| event.kind);
-        let lines = events.map(|event| format!("{}\n", self.describe(event)));
+    async fn report(&mut self, report: v1::ExplainResponse) -> bool {
+        let events = report.events.into_iter().filter_map(|event| event.kind);
+        let mut events = Vec::from_iter(events.map(|event| self.describe(event)));
+        if let (Some(last), Some(explanation)) = (events.last_mut(), report.explanation) {
+            last["explanation"] = json!(Explained::from(*explanation));
+        }
+        let lines = events.iter().map(|event| format!("{event}\n"));
         let (lines, mut charge) = (String::from_iter(lines), self.budget.charge());
         charge.set(lines.len());
         self.outgoing.send((lines, charge)).await.is_ok()

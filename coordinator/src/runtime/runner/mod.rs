@@ -1,6 +1,7 @@
 //! Runs scripts and client locks: waits for their turns, locks and clients.
 
 mod arrival;
+mod explaining;
 mod script;
 mod silence;
 mod statements;

@@ -6,14 +6,14 @@ use std::{
 
 use futures_util::FutureExt;
 use redistinto_proto::{
-    Error,
+    Error, message,
     v1::{self, script_event::Kind as Event},
 };
 
 use super::arrival::{Arrival, disconnected};
 use crate::{
     engine::{Ending, Kind, Scripts},
-    model::{FencingToken, ScriptId},
+    model::{FencingToken, Findings, ScriptId},
     runtime::{
         cluster::{Cluster, stopped},
         session::Session,
@@ -32,7 +32,7 @@ pub trait Terminal {
     /// `None` when no more will come. Dropping the future loses nothing.
     fn statement(&mut self) -> impl Future<Output = Option<v1::Statement>> + Send;
     /// Tells whether the client is still there.
-    fn report(&mut self, events: Vec<v1::ScriptEvent>) -> impl Future<Output = bool> + Send;
+    fn report(&mut self, report: v1::ExplainResponse) -> impl Future<Output = bool> + Send;
 }
 
 pub struct Runner<T> {
@@ -46,6 +46,13 @@ pub struct Runner<T> {
     /// GETs that have their lock, and whose value is on its way. A value decides nothing, so the
     /// script need not wait for it.
     pub(super) reads: VecDeque<(v1::Statement, FencingToken)>,
+    /// Whether the client wants each statement explained.
+    pub(super) explains: bool,
+    /// What is known of the present statement, and its explanation so far if anybody wants one.
+    pub(super) findings: Findings,
+    pub(super) draft: Option<Box<v1::Explanation>>,
+    /// Of the last of `events`, which is therefore reported before another joins them.
+    pub(super) explanation: Option<Box<v1::Explanation>>,
     events: Vec<v1::ScriptEvent>,
     event_bytes: usize,
     reported: Duration,
@@ -68,6 +75,10 @@ impl<T: Terminal> Runner<T> {
             name: open.name.chars().take(255).collect(),
             remaining: open.statements,
             reads: VecDeque::new(),
+            explains: false,
+            findings: Findings::default(),
+            draft: None,
+            explanation: None,
             events: Vec::new(),
             event_bytes: 0,
             line: None,
@@ -85,6 +96,7 @@ impl<T: Terminal> Runner<T> {
             Some(ran) => ran.err().unwrap_or(Ending::Finished),
             None => Ending::Disconnected(stopped()),
         };
+        self.conclude(ending.error().map_or("ok", |error| error.code.name()));
         let error = self.arrival.depart(ending).error();
         let line = self.line.filter(|_| error.is_some());
         self.emit(
@@ -94,13 +106,14 @@ impl<T: Terminal> Runner<T> {
             }),
             0,
         );
-        self.terminal.report(self.events).await;
+        let report = self.take_report();
+        self.terminal.report(report).await;
     }
 
     async fn run_statements(&mut self) -> Result<(), Ending> {
         while let Some(statement) = self.next_statement().await? {
             self.line = Some(statement.line);
-            self.take_turn().await?;
+            self.take_turn(&statement).await?;
             self.execute(statement).await?;
             // After the last statement the turn is kept, so that the script's end comes first.
             if self.remaining != Some(0) {
@@ -145,7 +158,7 @@ impl<T: Terminal> Runner<T> {
     }
 
     /// Waits for the turn, and begins a statement.
-    pub(super) async fn take_turn(&mut self) -> Result<(), Ending> {
+    pub(super) async fn take_turn(&mut self, statement: &v1::Statement) -> Result<(), Ending> {
         let (id, delay) = (self.id(), self.cluster.config.delay);
         if let Some(log) = &self.cluster.log {
             log.room().await;
@@ -158,8 +171,9 @@ impl<T: Terminal> Runner<T> {
                 .unless_ended(self.cluster.platform.sleep(delay))
                 .await?;
         }
-        self.wait_until(|scripts| scripts.claim_turn(id).then(|| scripts.begin_statement(id)))
-            .await
+        let begin = |scripts: &mut Scripts| scripts.claim_turn(id).then(|| scripts.begin_statement(id));
+        let opened = self.wait_until(begin).await?;
+        self.begin(statement, opened).await
     }
 
     /// As [`Arrival::until`], but the client first hears all that has happened.
@@ -183,8 +197,8 @@ impl<T: Terminal> Runner<T> {
         self.events.push(v1::ScriptEvent { kind: Some(event) });
     }
 
-    pub(super) async fn report_if_large(&mut self) -> Result<(), Ending> {
-        if self.event_bytes >= REPORT_BYTES {
+    pub(super) async fn report_if_due(&mut self) -> Result<(), Ending> {
+        if self.event_bytes >= REPORT_BYTES || self.explanation.is_some() {
             self.report().await
         } else {
             Ok(())
@@ -196,8 +210,16 @@ impl<T: Terminal> Runner<T> {
         if self.events.is_empty() {
             return Ok(());
         }
-        let reporting = self.terminal.report(mem::take(&mut self.events));
+        let report = self.take_report();
+        let reporting = self.terminal.report(report);
         let heard = self.arrival.await_client(PATIENCE, reporting).await?;
         if heard { Ok(()) } else { Err(disconnected()) }
+    }
+
+    fn take_report(&mut self) -> v1::ExplainResponse {
+        message!(v1::ExplainResponse {
+            events: mem::take(&mut self.events),
+            explanation: self.explanation.take(),
+        })
     }
 }

@@ -10,7 +10,7 @@ use redistinto_proto::{
 use super::script::{Runner, Terminal};
 use crate::{
     engine::{Acquired, Ending},
-    model::{Command, FencingToken, trim},
+    model::{Command, FencingToken, Findings, trim},
 };
 
 /// The most GETs whose values can be on their way.
@@ -37,12 +37,13 @@ impl From<Ending> for Fault {
 impl<T: Terminal> Runner<T> {
     pub(super) async fn execute(&mut self, statement: Statement) -> Result<(), Ending> {
         let error = match self.attempt(&statement).await {
-            Ok(()) => return self.report_if_large().await,
+            Ok(()) => return self.report_if_due().await,
             Err(Fault::Ended(ending)) => return Err(ending),
             Err(Fault::Refused(error)) => error,
         };
         self.finish_reads().await?;
         self.log(&statement, error.code.name());
+        self.conclude(error.code.name());
         if self.remaining.is_some() {
             return Err(Ending::Aborted(error));
         }
@@ -53,7 +54,7 @@ impl<T: Terminal> Runner<T> {
             ..Default::default()
         };
         self.emit(Event::Executed(failed), 0);
-        Ok(())
+        self.report_if_due().await
     }
 
     async fn attempt(&mut self, statement: &Statement) -> Result<(), Fault> {
@@ -68,6 +69,7 @@ impl<T: Terminal> Runner<T> {
                     .into());
             }
         }
+        self.conclude("ok");
         self.emit(
             Event::Executed(v1::Executed {
                 line: statement.line,
@@ -82,7 +84,7 @@ impl<T: Terminal> Runner<T> {
         let token = self.lock(statement).await?;
         self.submit(&statement.key, Action::Peek, None).await?;
         self.reads.push_back((statement.clone(), token));
-        let watched =
+        let watched = self.draft.is_some() ||
             !self.cluster.config.delay.is_zero() || self.cluster.untimed_turn().scripts.is_serial();
         if watched || self.reads.len() >= MAX_READS {
             self.finish_reads().await?;
@@ -96,7 +98,9 @@ impl<T: Terminal> Runner<T> {
         loop {
             let (acquired, retries) = {
                 // Logged in the same turn, before the next script can have the turn.
-                let scripts = &mut self.cluster.untimed_turn().scripts;
+                let mut turn = self.cluster.untimed_turn();
+                self.findings.instance = self.detail().and_then(|_| turn.instance_of(key));
+                let scripts = &mut turn.scripts;
                 let acquired = scripts.acquire(id, key)?;
                 self.log(
                     statement,
@@ -113,6 +117,7 @@ impl<T: Terminal> Runner<T> {
                 Acquired::Blocked(holder) => Some(holder),
             };
             self.finish_reads().await?;
+            self.conclude("blocked");
             self.emit(
                 Event::Waiting(v1::Waiting {
                     line: statement.line,
@@ -123,12 +128,16 @@ impl<T: Terminal> Runner<T> {
             );
             self.report().await?;
             if !retries {
-                let handed = self
-                    .arrival
-                    .until(|scripts| scripts.held(id, key).filter(|_| scripts.claim_turn(id)));
-                return Ok(handed.await?.0);
+                let handed = self.arrival.until(|scripts| {
+                    let (token, _) = scripts.held(id, key).filter(|_| scripts.claim_turn(id))?;
+                    Some((token, scripts.resume_statement(id)))
+                });
+                let (token, opened) = handed.await?;
+                self.begin(statement, opened).await?;
+                self.locate(key);
+                return Ok(token);
             }
-            self.take_turn().await?;
+            self.take_turn(statement).await?;
         }
     }
 
@@ -151,8 +160,10 @@ impl<T: Terminal> Runner<T> {
                 }
             }
             let bytes = executed.value.as_ref().map_or(0, |value| value.len());
+            executed.value.as_ref().inspect(|value| self.note_value(value));
+            self.conclude("ok");
             self.emit(Event::Executed(executed), bytes);
-            self.report_if_large().await?;
+            self.report_if_due().await?;
         }
         trim(&mut self.reads);
         Ok(())
@@ -175,15 +186,21 @@ impl<T: Terminal> Runner<T> {
                     ..SetOptions::default()
                 },
             );
-            match self.call(key, set, Some(token)).await? {
+            let answer = self.call(key, set, Some(token)).await?;
+            if self.detail().is_some() {
+                let findings = self.cluster.untimed_turn().take_findings(self.session.id);
+                self.findings = findings.unwrap_or_default();
+            }
+            match answer {
                 Ok(Answer::Number(1)) => break,
                 Err(error)
                     if condition == Condition::Always || error.code != Code::KeyInaccessible =>
                 {
                     return Err(error.into());
                 }
-                _ => _ = self.held(key).await?,
+                _ => self.findings = Findings::default(),
             }
+            self.held(key).await?;
             condition = Condition::Always;
         }
         self.log(statement, "ok");
@@ -193,12 +210,23 @@ impl<T: Terminal> Runner<T> {
     async fn store(&mut self, statement: &Statement) -> Result<(), Fault> {
         let key = &statement.key;
         let token = self.held(key).await?;
+        self.locate(key);
         if self.call(key, Action::Store, Some(token)).await?? == Answer::Number(0) {
             self.held(key).await?;
         }
         self.log(statement, "ok");
-        self.cluster.untimed_turn().scripts.release(self.id(), key);
+        let scripts = &mut self.cluster.untimed_turn().scripts;
+        if let (Some(woken), Some(draft)) = (scripts.release(self.id(), key), &mut self.draft) {
+            draft.wake = Some(scripts.explain_wake(woken));
+        }
         Ok(())
+    }
+
+    /// Notes which instance has the key, if anybody will be told.
+    fn locate(&mut self, key: &[u8]) {
+        if self.detail().is_some() {
+            self.findings.instance = self.cluster.untimed_turn().instance_of(key);
+        }
     }
 
     /// The token under which the script may write a key.
@@ -247,6 +275,7 @@ impl<T: Terminal> Runner<T> {
     ) -> Result<(), Ending> {
         let mut command: Command = self.cluster.fingerprinter.command(key, action);
         command.fence = fence;
+        command.explain = self.detail().filter(|_| action.writes());
         if !self.session.try_submit(&[command]) {
             self.finish_reads().await?;
             self.arrival
@@ -258,7 +287,7 @@ impl<T: Terminal> Runner<T> {
 
     fn log(&self, statement: &Statement, outcome: &str) {
         if let Some(log) = &self.cluster.log {
-            log.append(self.id(), &self.name, statement, outcome);
+            log.append(self.id(), &self.name, statement, outcome, &self.findings);
         }
     }
 }

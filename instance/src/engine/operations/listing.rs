@@ -137,7 +137,12 @@ pub(super) fn map(store: &Store, request: &[u8]) -> Result<Answer, Error> {
     Ok(owned(map.encode_to_vec()))
 }
 
-fn list_values(store: &Store, from: Entry, to: Entry, request: &MapRequest, map: &mut InstanceMap) {
+/// A stored key as the operator sees it.
+pub(super) fn labelled(key: &[u8]) -> Bytes {
+    Database::label(key).into_owned().into()
+}
+
+pub(super) fn list_values(store: &Store, from: Entry, to: Entry, request: &MapRequest, map: &mut InstanceMap) {
     let limit = request.limit.unwrap_or(DEFAULT_MAP_VALUES) as usize;
     let (mut previewed, mut bytes) = (0, 0);
     for slot in store
@@ -156,10 +161,7 @@ fn list_values(store: &Store, from: Entry, to: Entry, request: &MapRequest, map:
         previewed += preview;
         bytes += key.len() + PLACED_VALUE_BYTES;
         map.values.push(PlacedValue {
-            key: match Database::split(&key) {
-                (Database::ZERO, name) => Bytes::copy_from_slice(name),
-                (database, name) => [format!("db{database}/").as_bytes(), name].concat().into(),
-            },
+            key: labelled(&key),
             first_entry: span.first.0.into(),
             entries: span.entries.into(),
             size: value.bytes.len() as u64,

@@ -1,5 +1,6 @@
 //! What each operation on the link does to the data.
 
+mod explanation;
 mod listing;
 mod place;
 
@@ -7,11 +8,11 @@ use redistinto_operations::{Edit, Write, copy_of, read};
 use redistinto_proto::{
     Code,
     key::printable,
-    wire::{Action, Answer, Change, Effect, Op, Selection},
+    wire::{Action, Answer, Change, Detail, Effect, Op, Selection},
 };
 use redistinto_store::{Compaction, Database, Key, Slot, Timestamp, Value};
 
-use self::place::{InStore, Placing, Stop, shown};
+use self::{explanation::Following, place::{InStore, Placing, Stop, shown}};
 use super::{dataset::Dataset, outbox::Outbox};
 use crate::persistence::put_of;
 
@@ -38,6 +39,8 @@ pub(super) struct Operator {
     lacks_value: bool,
     /// Whether the present operation may replace no value.
     pub(super) sparing: bool,
+    /// Of the write that waits for a round, if that is to be explained.
+    following: Option<Box<Following>>,
 }
 
 impl Operator {
@@ -117,6 +120,24 @@ impl Operator {
         Step::Done
     }
 
+    /// Runs a write, and tells what it did in the message that has its answer.
+    #[cold]
+    pub(super) fn explain(
+        &mut self,
+        data: &mut Dataset,
+        (id, detail): (u64, Detail),
+        (key, action): (Key<'_>, Action<'_>),
+        outbox: &mut Outbox,
+    ) -> Step {
+        let mut following = Following::begin(id, detail, &data.store);
+        let step = following.during(data, |data| self.run(data, key, action, outbox));
+        match step {
+            Step::NeedsCompaction => self.following = Some(following.into()),
+            _ => outbox.explain(following.finish(data)),
+        }
+        step
+    }
+
     /// Runs a write that takes the room of the value of `from`. If it is refused, that value stays,
     /// and the next operation is refused too.
     pub(super) fn rename(
@@ -149,7 +170,7 @@ impl Operator {
 
     /// The next operation has been refused in another way.
     pub(super) fn skip(&mut self) {
-        self.lacks_value = false;
+        (self.lacks_value, self.following) = (false, None);
     }
 
     #[cold]
@@ -178,6 +199,11 @@ impl Operator {
         op: Op<'_>,
         outbox: &mut Outbox,
     ) -> Compaction {
+        if let Some(mut following) = self.following.take() {
+            let compaction = following.during(data, |data| self.run_in_round(data, op, outbox));
+            outbox.explain(following.finish(data));
+            return compaction;
+        }
         let (key, mut placing) = (data.store.key(op.key), Placing::InRound);
         self.write(data, key, op.action, &mut placing, outbox);
         match placing {

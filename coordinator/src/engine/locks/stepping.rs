@@ -1,0 +1,104 @@
+//! One statement at a time, while scripts are paused.
+//!
+//! A step is a permit that the first statement to begin uses up. It names no script, since the one
+//! that is next can still end, or turn out to have no statement ready.
+
+use redistinto_proto::{Code, Error, v1};
+
+use super::{Kind, Scripts, Step};
+use crate::model::ScriptId;
+
+impl Scripts {
+    /// Lets one statement run. The caller then asks for [`Self::step_outcome`] until there is one,
+    /// and always calls [`Self::end_step`].
+    pub fn step(&mut self) -> Result<(), Error> {
+        if !self.paused {
+            return Err(Code::NotPaused
+                .error("scripts are not paused; stop them with `admin pause`, and then step"));
+        } else if self.step.is_some() {
+            return Err(Code::Busy.error("another step is under way; try again when it has ended"));
+        }
+        let next = self.next_to_step().ok_or_else(|| self.nothing_can_run())?;
+        self.step = Some(Step::Permitted);
+        self.woken.push(next);
+        Ok(())
+    }
+
+    /// What the step's statement did, once all its effects are in place, or why none will run.
+    pub fn step_outcome(&mut self) -> Option<Result<v1::Explanation, Error>> {
+        let refusal = match self.step.as_ref()? {
+            Step::Refused => return None,
+            Step::Permitted if !self.paused => {
+                Code::NotPaused.error("scripts were resumed before the step could run")
+            }
+            Step::Permitted => match self.next_to_step() {
+                Some(_) => return None,
+                None => self.nothing_can_run(),
+            },
+            Step::Taken(id, told) => match (self.scripts.get(id), told) {
+                (Some(script), _) if script.in_statement && self.paused => return None,
+                (Some(_), None) => return None,
+                (_, Some(told)) => return Some(Ok((**told).clone())),
+                (None, None) => {
+                    Code::Killed.error(format!("script {id} was ended during its statement"))
+                }
+            },
+        };
+        self.step = Some(Step::Refused);
+        Some(Err(refusal))
+    }
+
+    /// Withdraws the permit, if it is still unused.
+    pub fn end_step(&mut self) {
+        self.step = None;
+    }
+
+    /// Takes the explanation of a statement, in case that is the step's.
+    pub fn tell_step(&mut self, id: ScriptId, explanation: &v1::Explanation) {
+        if let Some(Step::Taken(script, told @ None)) = &mut self.step
+            && *script == id
+        {
+            *told = Some(Box::new(explanation.clone()));
+        }
+    }
+
+    /// The script that may run although scripts are paused.
+    pub(super) fn permitted(&self) -> Option<ScriptId> {
+        matches!(self.step, Some(Step::Permitted))
+            .then(|| self.next_to_step())
+            .flatten()
+    }
+
+    /// Whether the statement that a script begins is the step's.
+    pub(super) fn take_step(&mut self, id: ScriptId) -> bool {
+        let takes = self.paused && matches!(self.step, Some(Step::Permitted));
+        if takes {
+            (self.step, self.last_stepped) = (Some(Step::Taken(id, None)), id);
+        }
+        takes
+    }
+
+    /// Under `concurrent`, the scripts that can run take turns in order of arrival.
+    fn next_to_step(&self) -> Option<ScriptId> {
+        if self.is_serial() {
+            return self.scheduler.choice();
+        }
+        let later = self.scripts.range(ScriptId(self.last_stepped.0 + 1)..);
+        let mut all = later.chain(self.scripts.range(..=self.last_stepped));
+        let next = all.find(|(id, script)| {
+            script.kind != Kind::ClientLock
+                && script.ending.is_none()
+                && !self.is_blocked(**id)
+                && !self.scheduler.is_aside(**id)
+        });
+        next.map(|(id, _)| *id)
+    }
+
+    fn nothing_can_run(&self) -> Error {
+        let (_, blocked, _) = self.sizes();
+        Code::NoSuchScript.error(match blocked {
+            0 => "no script has a statement to run; start one with `redistinto run`",
+            _ => "no script can run; `admin scripts` shows the locks that they wait for",
+        })
+    }
+}
