@@ -43,7 +43,9 @@ pub fn execute(command: Command, matches: &ArgMatches, output: Output) -> Result
         Command::Run(Client { arguments, cluster }) => {
             as_client(run::run(arguments, cluster, output))
         }
-        Command::Shell(Client { arguments, cluster }) => as_client(shell::shell(arguments, cluster, output)),
+        Command::Shell(Client { arguments, cluster }) => {
+            as_client(shell::shell(arguments, cluster, output))
+        }
         Command::Get(Client { arguments, cluster }) => {
             as_client(values::get(arguments, cluster, output))
         }

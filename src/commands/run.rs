@@ -1,6 +1,10 @@
 //! `run`: scripts side by side.
 
-use std::{io, path::PathBuf, time::{Duration, Instant}};
+use std::{
+    io,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
 use futures_util::{StreamExt, stream};
 use redistinto_client::{
@@ -107,8 +111,9 @@ pub async fn side_by_side(
             },
             _ = refresh.tick() => transcript.flush()?,
         }
-        while let Some((index, event, explained)) =
-            due.take().or_else(|| sequence.pop(Instant::now, have_ended))
+        while let Some((index, event, explained)) = due
+            .take()
+            .or_else(|| sequence.pop(Instant::now, have_ended))
         {
             transcript.record(index, event, explained)?;
         }
@@ -116,7 +121,10 @@ pub async fn side_by_side(
     transcript.finish()
 }
 
-type Happening = (Result<Event, redistinto_proto::Error>, Option<Box<Explained>>);
+type Happening = (
+    Result<Event, redistinto_proto::Error>,
+    Option<Box<Explained>>,
+);
 
 /// A script's events, up to and including its last.
 fn events(run: Run) -> impl stream::Stream<Item = Happening> {

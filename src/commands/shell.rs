@@ -165,7 +165,9 @@ impl Shell {
     async fn statement(&mut self, statement: Statement) -> Result<(), Failure> {
         let prompt = match self.prompt.take().filter(Prompt::is_open) {
             Some(prompt) => self.prompt.insert(prompt),
-            None if self.explains => self.prompt.insert(self.client.prompt_explained(NAME).await?),
+            None if self.explains => self
+                .prompt
+                .insert(self.client.prompt_explained(NAME).await?),
             None => self.prompt.insert(self.client.prompt(NAME).await?),
         };
         let on_wait = |waiting: &v1::Waiting| output::note(&transcript::waits(waiting));
@@ -173,7 +175,8 @@ impl Shell {
         let explained = prompt.take_explanation();
         if let (Err(_), Some(explained)) = (&executed, &explained) {
             let report = json!({"explanation": explained});
-            self.output.show(&report, |_| explanation::reasons(explained))?;
+            self.output
+                .show(&report, |_| explanation::reasons(explained))?;
         }
         let executed = executed?;
         if let Some(warning) = &executed.warning {

@@ -14,7 +14,11 @@ const MARGIN: usize = 7;
 /// The statement, with its script and line, and its reasons.
 pub fn statement(explained: &Explained) -> String {
     let (script, line) = (name(&explained.facts.script), explained.facts.line);
-    format!("{script}:{line}  {}\n{}", explained.statement, reasons(explained))
+    format!(
+        "{script}:{line}  {}\n{}",
+        explained.statement,
+        reasons(explained)
+    )
 }
 
 pub fn reasons(explained: &Explained) -> String {

@@ -12,7 +12,10 @@ use redistinto_proto::{Code, Error, key, v1};
 use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 
-use super::{explanation, words::{self, name, number, table}};
+use super::{
+    explanation,
+    words::{self, name, number, table},
+};
 use crate::{
     failure::{Failure, REFUSED},
     output::{self, Output},
@@ -138,7 +141,12 @@ impl Transcript {
         self.scripts.len() - 1
     }
 
-    pub fn record(&mut self, index: usize, event: Result<Event, Error>, explained: Option<Box<Explained>>) -> Result<(), Failure> {
+    pub fn record(
+        &mut self,
+        index: usize,
+        event: Result<Event, Error>,
+        explained: Option<Box<Explained>>,
+    ) -> Result<(), Failure> {
         match (explained, &mut self.explanations) {
             (Some(explained), Some(all)) if self.output.json => all.keep(&explained),
             (Some(explained), _) => return self.record_explained(index, event, &explained),

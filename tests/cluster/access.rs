@@ -39,10 +39,17 @@ fn with_tokens(options: &str) -> Cluster {
 fn a_token_gives_its_role_over_grpc_and_no_more() {
     let cluster = with_tokens("");
     cluster.sandbox.write("k.esi", "GET k");
-    let of_clients = ["set k v", "get k", "scan", "run k.esi"];
+    let of_clients = [
+        "set k v",
+        "get k",
+        "scan",
+        "run k.esi",
+        "run --explain k.esi",
+    ];
     let of_operators = [
         "admin compact",
         "admin kill 1",
+        "admin step",
         "admin drain a",
         "admin map",
         "backup all",

@@ -47,7 +47,7 @@ fn a_waiting_script_says_for_what_and_on_whom() {
     assert_eq!(second.json()["scripts"][0]["reads"][0]["value"], "first");
     let blocked = json!({
         "script_id": 1, "script": "first.esi", "line": 2, "op": "GET", "key": "gate",
-        "value": null, "outcome": "blocked",
+        "value": null, "outcome": "blocked", "instance": null, "replaced": [], "compacted": false,
     });
     assert_eq!(cluster.operations(2)[1], blocked);
 }

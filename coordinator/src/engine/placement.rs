@@ -21,7 +21,10 @@ pub struct Placement {
 enum Reason {
     Rotation,
     /// The key's letter is in this block of so many.
-    Letter { block: u8, letters: u8 },
+    Letter {
+        block: u8,
+        letters: u8,
+    },
     MostFree,
     /// The rotation chose among those with the most free entries.
     Tie,
@@ -80,7 +83,10 @@ impl Placement {
             (Distribution::Lsu, _) => {
                 let most = self.live().map(&free_entries).max()?;
                 let mut tied = rotation.filter(|&index| free_entries(self.live[index].1) == most);
-                (tied.next()?, tied.next().map_or(Reason::MostFree, |_| Reason::Tie))
+                (
+                    tied.next()?,
+                    tied.next().map_or(Reason::MostFree, |_| Reason::Tie),
+                )
             }
         };
         let advances = matches!(reason, Reason::Rotation | Reason::Tie);

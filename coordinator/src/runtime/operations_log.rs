@@ -67,7 +67,14 @@ pub struct Writer {
 }
 
 impl OperationsLog {
-    pub fn append(&self, id: ScriptId, script: &str, statement: &v1::Statement, outcome: &str, findings: &Findings) {
+    pub fn append(
+        &self,
+        id: ScriptId,
+        script: &str,
+        statement: &v1::Statement,
+        outcome: &str,
+        findings: &Findings,
+    ) {
         let write = findings.write.as_deref();
         let victims = write.into_iter().flat_map(|write| &write.victims);
         let line = Line {

@@ -8,7 +8,10 @@ use redistinto_proto::{
     Code, Error,
     dial::Connection,
     message,
-    v1::{self, explanations_client::ExplanationsClient, script_event::Kind, scripts_client::ScriptsClient},
+    v1::{
+        self, explanations_client::ExplanationsClient, script_event::Kind,
+        scripts_client::ScriptsClient,
+    },
 };
 use tokio::sync::mpsc;
 use tokio_stream::{StreamExt, wrappers::UnboundedReceiverStream};
@@ -41,7 +44,11 @@ impl Responses {
         };
         let requests = requests.map(move |v1::RunRequest { open, statements }| {
             let series = open.as_ref().map(|_| message!(v1::Series { id }));
-            message!(v1::ExplainRequest { open, statements, series })
+            message!(v1::ExplainRequest {
+                open,
+                statements,
+                series
+            })
         });
         let mut explanations =
             ExplanationsClient::new(connection).max_decoding_message_size(link::MAX_REPLY);
@@ -76,7 +83,12 @@ pub(super) struct Call {
 
 impl Call {
     /// Announces a script, and returns once it has arrived. One that is in a `series` is explained.
-    pub async fn open(link: &Link, name: &str, statements: Option<u64>, series: Option<u64>) -> Result<Self, Error> {
+    pub async fn open(
+        link: &Link,
+        name: &str,
+        statements: Option<u64>,
+        series: Option<u64>,
+    ) -> Result<Self, Error> {
         let fits = |end: &usize| name.is_char_boundary(*end);
         let end = (0..=MAX_NAME_BYTES).rev().find(fits).unwrap_or(0);
         let open = &v1::Open {

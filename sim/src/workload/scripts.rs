@@ -28,7 +28,8 @@ impl Terminal for Remote {
     }
 
     async fn report(&mut self, report: v1::ExplainResponse) -> bool {
-        (report.events.into_iter().filter_map(|event| event.kind)).for_each(|event| self.1.send(event));
+        (report.events.into_iter().filter_map(|event| event.kind))
+            .for_each(|event| self.1.send(event));
         true
     }
 }

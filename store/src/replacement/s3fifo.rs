@@ -85,7 +85,11 @@ impl S3Fifo {
     }
 
     /// Moves on the values that have earned it, until one is left to replace.
-    pub(super) fn victim(&mut self, entries_of: impl Fn(Slot) -> u32, mut spare: impl FnMut(Slot)) -> Option<Slot> {
+    pub(super) fn victim(
+        &mut self,
+        entries_of: impl Fn(Slot) -> u32,
+        mut spare: impl FnMut(Slot),
+    ) -> Option<Slot> {
         for _ in 0..MOST_SPARED {
             let slot = self.oldest()?;
             let left = match (self.queue(slot), self.states[slot.index()] & REFERENCES) {

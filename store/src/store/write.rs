@@ -289,7 +289,9 @@ impl Store {
     /// Step 5 as far as it involves no other instance, and the run for step 6.
     #[inline]
     pub(super) fn find_run(&mut self, entries: u32) -> Option<Span> {
-        let run = (self.free.best_fit(entries)).or_else(|| self.noting_slide(SlideKind::Local, |store| store.slide_locally(entries)))?;
+        let run = (self.free.best_fit(entries)).or_else(|| {
+            self.noting_slide(SlideKind::Local, |store| store.slide_locally(entries))
+        })?;
         if run.first == self.free.extent() && self.would_overflow(entries) {
             return self.noting_slide(SlideKind::Memory, |store| Some(store.slide_all().1));
         }

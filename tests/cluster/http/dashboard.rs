@@ -172,3 +172,46 @@ fn it_asks_for_a_token_and_only_the_operators_works_the_buttons() {
     browser.click("#pause");
     browser.wait_for_text("#scheduler", "paused");
 }
+
+#[test]
+fn it_explains_statements_steps_and_shows_the_latest_victims() {
+    let Some(browser) = Browser::start() else {
+        return;
+    };
+    let cluster = Cluster::start("--entries 2 --entry-size 10 --scheduler sjf", &[""]);
+    let mut resp = Resp::connect(cluster.resp);
+    resp.call(&["MSET", MARKUP, "1", "second", "2"]).unwrap();
+    browser.open(cluster.http);
+    browser.wait_for_text("#how-to-step", "press Pause scripts");
+    assert_eq!(
+        browser.evaluate("document.querySelector('#step').disabled"),
+        true
+    );
+    browser.click("#pause");
+    browser.wait_for_text("#how-to-step", "Step runs one statement");
+    browser.click("#step");
+    browser.wait_for_text("#stepped", "no script has a statement to run");
+
+    browser.fill("#script", "GET k\nSET k 3\nSTORE k");
+    browser.click("#run");
+    browser.wait_for_text("#transcript", "has arrived");
+    browser.click("#step");
+    browser.wait_for_text("#stepped", "script 1 (dashboard): estimate 5");
+    browser.click("#step");
+    let reason = format!("replaces: '{MARKUP}' at entry 0, because circular takes the first");
+    browser.wait_for_text("#stepped", &reason);
+    browser.wait_for_text("#transcript", &reason);
+    browser.wait_for_text(".figures", "▼ 1 is the pointer");
+    assert!(!browser.text("#transcript").contains("STORE"));
+
+    resp.run("SET another 4");
+    let victims = "[...document.querySelectorAll('.victims code')].map((key) => key.textContent)";
+    wait_until("the victims", || {
+        browser.evaluate(victims) == json!(["second", MARKUP])
+    });
+    assert_eq!(
+        browser.evaluate("document.querySelector('main img')"),
+        json!(null)
+    );
+    assert_eq!(json!(browser.complaints()), json!([]));
+}

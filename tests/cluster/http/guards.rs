@@ -17,11 +17,12 @@ const FOR_CLIENTS: [&str; 5] = [
     "GET /api/key?key=k",
     "POST /api/run",
 ];
-const FOR_OPERATORS: [&str; 7] = [
+const FOR_OPERATORS: [&str; 8] = [
     "POST /api/compact",
     "POST /api/dump",
     "POST /api/pause",
     "POST /api/resume",
+    "POST /api/step",
     "POST /api/block",
     "POST /api/unblock",
     "POST /api/kill",
@@ -50,8 +51,11 @@ fn each_route_needs_its_roles_token() {
         let groups = [&OPEN[..], &FOR_CLIENTS, &FOR_OPERATORS];
         for (routes, status) in groups.into_iter().zip(statuses) {
             for route in routes {
-                let no_such_script = status == 200 && route.ends_with("kill");
-                let expected = if no_such_script { 404 } else { status };
+                let expected = match (status, *route) {
+                    (200, "POST /api/kill") => 404,
+                    (200, "POST /api/step") => 409,
+                    _ => status,
+                };
                 let answer = ask(cluster.http, route, headers, BODY);
                 assert_eq!(answer.status, expected, "{route} with {token:?}");
             }

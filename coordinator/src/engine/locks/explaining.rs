@@ -33,7 +33,11 @@ impl Scripts {
     }
 
     /// The start of an explanation of the statement that a script begins.
-    pub(super) fn open_explanation(&mut self, id: ScriptId, turn: Option<v1::Turn>) -> Option<Box<v1::Explanation>> {
+    pub(super) fn open_explanation(
+        &mut self,
+        id: ScriptId,
+        turn: Option<v1::Turn>,
+    ) -> Option<Box<v1::Explanation>> {
         let script = self.scripts.get(&id)?;
         let series = script.series.filter(|_| self.scheduler.is_serial());
         let series = series.and_then(|series| self.series.get_mut(&series));

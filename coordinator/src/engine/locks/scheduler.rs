@@ -210,7 +210,10 @@ impl Scheduler {
         listed.sort_by_key(|script| self.tasks[*script].place);
         Some(message!(v1::Turn {
             scheduler: self.policy.to_string(),
-            ready: listed.iter().filter_map(|it| self.contender(**it)).collect(),
+            ready: listed
+                .iter()
+                .filter_map(|it| self.contender(**it))
+                .collect(),
             unlisted: (self.ready.len() - listed.len()) as u64,
             tied: self.figure(chosen).is_some()
                 && others.any(|other| !self.is_better(chosen, &self.tasks[other])),

@@ -102,3 +102,103 @@ impl Scripts {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        config::{Config, Policy},
+        engine::locks::Ending,
+    };
+
+    const POLICIES: [Policy; 5] = [
+        Policy::Concurrent,
+        Policy::Fifo,
+        Policy::Sjf,
+        Policy::SjfPreemptive,
+        Policy::Hrrn,
+    ];
+
+    fn paused(scheduler: Policy) -> (Scripts, [ScriptId; 2]) {
+        let config = Config {
+            scheduler,
+            ..Config::default()
+        };
+        let mut scripts = Scripts::new(&config, 1, 0);
+        scripts.set_paused(true);
+        let ids = ["a", "b"].map(|name| scripts.arrive(name, Kind::File).unwrap());
+        (scripts, ids)
+    }
+
+    /// Runs statements for as long as any script may, and gives whose they were.
+    fn run(scripts: &mut Scripts, ids: [ScriptId; 2]) -> String {
+        let mut ran = String::new();
+        while let Some(id) = ids.into_iter().rfind(|id| scripts.claim_turn(*id)) {
+            let explanation = scripts.begin_statement(id).unwrap();
+            scripts.tell_step(id, &explanation);
+            assert_eq!(scripts.step_outcome(), None);
+            scripts.end_statement(id);
+            ran += &explanation.script;
+        }
+        ran
+    }
+
+    fn refusal(scripts: &mut Scripts) -> Code {
+        let code = scripts.step_outcome().unwrap().unwrap_err().code;
+        scripts.end_step();
+        code
+    }
+
+    #[test]
+    fn each_step_runs_one_statement() {
+        for policy in POLICIES {
+            let (mut scripts, ids) = paused(policy);
+            let mut ran = run(&mut scripts, ids);
+            for _ in 0..3 {
+                scripts.step().unwrap();
+                assert_eq!(scripts.step().unwrap_err().code, Code::Busy);
+                let one = run(&mut scripts, ids);
+                assert_eq!(scripts.step_outcome().unwrap().unwrap().script, one);
+                scripts.end_step();
+                ran += &one;
+            }
+            assert_eq!(ran, if scripts.is_serial() { "aaa" } else { "aba" });
+        }
+    }
+
+    #[test]
+    fn a_step_passes_to_the_next_script_or_is_refused() {
+        for policy in POLICIES {
+            let (mut scripts, [a, b]) = paused(policy);
+            scripts.step().unwrap();
+            scripts.take_woken();
+            scripts.depart(a, Ending::Killed);
+            assert!(scripts.take_woken().contains(&b));
+            scripts.set_supplied(b, false);
+            assert_eq!(refusal(&mut scripts), Code::NoSuchScript);
+            assert_eq!(scripts.step().unwrap_err().code, Code::NoSuchScript);
+            scripts.set_supplied(b, true);
+            assert_eq!(run(&mut scripts, [a, b]), "");
+
+            scripts.step().unwrap();
+            assert!(scripts.claim_turn(b) && scripts.begin_statement(b).is_some());
+            scripts.depart(b, Ending::Killed);
+            assert_eq!(refusal(&mut scripts), Code::Killed);
+        }
+    }
+
+    #[test]
+    fn a_step_needs_a_pause_and_does_not_outlive_its_caller() {
+        for policy in POLICIES {
+            let (mut scripts, ids) = paused(policy);
+            scripts.step().unwrap();
+            scripts.end_step();
+            assert_eq!(run(&mut scripts, ids), "");
+
+            scripts.step().unwrap();
+            scripts.set_paused(false);
+            assert_eq!(refusal(&mut scripts), Code::NotPaused);
+            assert_eq!(scripts.step().unwrap_err().code, Code::NotPaused);
+        }
+    }
+}

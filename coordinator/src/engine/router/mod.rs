@@ -115,7 +115,7 @@ impl Router {
             links: Links::new(config.memory_bound()),
             invalidation: Invalidation::new(&config),
             counters: Counters::default(),
-            explanations: Explanations::new(config.entries.into()),
+            explanations: Explanations::new(config.entries),
             backup: None,
             saved_at: Map::default(),
             now: Now::default(),

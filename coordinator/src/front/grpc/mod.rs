@@ -143,7 +143,10 @@ pub async fn serve(listener: Listener, node: Node) {
         .add_service(bounded!(DiscoveryServer::new(node.clone()), 0))
         .add_service(InterceptedService::new(values, guard(&node, Role::Client)))
         .add_service(InterceptedService::new(scripts, guard(&node, Role::Client)))
-        .add_service(InterceptedService::new(explanations, guard(&node, Role::Client)))
+        .add_service(InterceptedService::new(
+            explanations,
+            guard(&node, Role::Client),
+        ))
         .add_service(InterceptedService::new(admin, guard(&node, Role::Operator)))
         .add_service(InterceptedService::new(
             maintenance,

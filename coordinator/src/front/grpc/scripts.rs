@@ -50,7 +50,11 @@ pub(super) enum Reasons {
     Omitted,
 }
 
-pub(super) async fn run(node: Node, mut inbox: Inbox, reasons: Reasons) -> Result<Response, Status> {
+pub(super) async fn run(
+    node: Node,
+    mut inbox: Inbox,
+    reasons: Reasons,
+) -> Result<Response, Status> {
     let (cluster, first) = (node.cluster()?, inbox.first(&node).await?);
     let open = next_field(&mut first.bytes.clone(), OPEN)?;
     let open =
@@ -64,7 +68,8 @@ pub(super) async fn run(node: Node, mut inbox: Inbox, reasons: Reasons) -> Resul
         outgoing: outgoing.clone(),
         budget: cluster.budget.clone(),
     };
-    let series = next_field(&mut first.bytes.clone(), SERIES)?.filter(|_| reasons == Reasons::Given);
+    let series =
+        next_field(&mut first.bytes.clone(), SERIES)?.filter(|_| reasons == Reasons::Given);
     let series: Option<v1::Series> = series.map(decode).transpose()?;
     let mut runner = Runner::arrive(cluster.clone(), open, terminal)?;
     if reasons == Reasons::Given {

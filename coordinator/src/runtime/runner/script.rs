@@ -171,7 +171,8 @@ impl<T: Terminal> Runner<T> {
                 .unless_ended(self.cluster.platform.sleep(delay))
                 .await?;
         }
-        let begin = |scripts: &mut Scripts| scripts.claim_turn(id).then(|| scripts.begin_statement(id));
+        let begin =
+            |scripts: &mut Scripts| scripts.claim_turn(id).then(|| scripts.begin_statement(id));
         let opened = self.wait_until(begin).await?;
         self.begin(statement, opened).await
     }

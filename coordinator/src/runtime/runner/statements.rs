@@ -84,8 +84,9 @@ impl<T: Terminal> Runner<T> {
         let token = self.lock(statement).await?;
         self.submit(&statement.key, Action::Peek, None).await?;
         self.reads.push_back((statement.clone(), token));
-        let watched = self.draft.is_some() ||
-            !self.cluster.config.delay.is_zero() || self.cluster.untimed_turn().scripts.is_serial();
+        let watched = self.draft.is_some()
+            || !self.cluster.config.delay.is_zero()
+            || self.cluster.untimed_turn().scripts.is_serial();
         if watched || self.reads.len() >= MAX_READS {
             self.finish_reads().await?;
         }
@@ -160,7 +161,10 @@ impl<T: Terminal> Runner<T> {
                 }
             }
             let bytes = executed.value.as_ref().map_or(0, |value| value.len());
-            executed.value.as_ref().inspect(|value| self.note_value(value));
+            executed
+                .value
+                .as_ref()
+                .inspect(|value| self.note_value(value));
             self.conclude("ok");
             self.emit(Event::Executed(executed), bytes);
             self.report_if_due().await?;

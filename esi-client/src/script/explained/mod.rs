@@ -70,7 +70,9 @@ fn lock(facts: &v1::Explanation) -> Option<String> {
     Some(match (&*facts.op, &*facts.outcome, instance) {
         ("GET", "ok", Some(instance)) => format!("lock: taken; the key is on {instance}"),
         ("GET", "ok", None) => "lock: taken; the key is on no instance".into(),
-        ("STORE", "ok", Some(instance)) => format!("lock: released, once {instance} has stored the value"),
+        ("STORE", "ok", Some(instance)) => {
+            format!("lock: released, once {instance} has stored the value")
+        }
         ("STORE", "ok", None) => "lock: released; there is no value to store".into(),
         _ => return None,
     })

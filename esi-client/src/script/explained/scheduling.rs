@@ -22,7 +22,11 @@ pub(super) fn turn(turn: &v1::Turn, chosen: u64) -> Vec<String> {
     // One script with no figure has nothing to add.
     let ready = turn.ready.iter();
     for script in ready.filter(|it| turn.ready.len() > 1 || it.figure.is_some()) {
-        let mark = if script.script_id == chosen { '▸' } else { '·' };
+        let mark = if script.script_id == chosen {
+            '▸'
+        } else {
+            '·'
+        };
         let standing = standing(&turn.scheduler, script);
         lines.push(format!("  {mark} {}{standing}", title(script)));
     }
@@ -65,9 +69,17 @@ pub(super) fn wake(wake: &v1::Wake) -> Vec<String> {
         return Vec::new();
     };
     let estimate = origin(woken).filter(|_| woken.figure.is_some());
-    let estimate = estimate
-        .map(|origin| format!(", whose estimate becomes {origin} = {}", figure(woken.estimate)));
-    let mut lines = vec![format!("wakes: {}{}", title(woken), estimate.unwrap_or_default())];
+    let estimate = estimate.map(|origin| {
+        format!(
+            ", whose estimate becomes {origin} = {}",
+            figure(woken.estimate)
+        )
+    });
+    let mut lines = vec![format!(
+        "wakes: {}{}",
+        title(woken),
+        estimate.unwrap_or_default()
+    )];
     let running = wake.running.as_ref().and_then(|running| running.figure);
     if let (Some(theirs), Some(ours)) = (woken.figure.map(figure), running.map(figure)) {
         lines.push(match wake.preempts {

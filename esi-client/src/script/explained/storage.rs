@@ -10,15 +10,22 @@ const TOLD_VICTIMS: usize = 16;
 
 pub(super) fn placement(instance: &str, placement: &v1::Placement) -> String {
     let (rule, all) = (name(&placement.distribution), placement.instances.iter());
-    let names = list(all.clone().map(|it| name(&it.name).into()), placement.unlisted);
+    let names = list(
+        all.clone().map(|it| name(&it.name).into()),
+        placement.unlisted,
+    );
     let free = all.map(|it| format!("{} has {}", name(&it.name), it.free_entries));
     let free = list(free, placement.unlisted);
     let reason = match (&*placement.reason, placement.letters.as_deref()) {
         ("present", _) => "the key is already there".into(),
         (_, Some(letters)) => format!("{rule} gives it the keys that start with {}", name(letters)),
         ("most_free", _) => format!("{rule} takes the most free entries ({free})"),
-        ("tie", _) => format!("{rule} takes the next of those tied for the most free entries ({free})"),
-        _ if rule == "ke" => format!("the key starts with no letter, so ke takes the next in turn ({names})"),
+        ("tie", _) => {
+            format!("{rule} takes the next of those tied for the most free entries ({free})")
+        }
+        _ if rule == "ke" => {
+            format!("the key starts with no letter, so ke takes the next in turn ({names})")
+        }
         _ => format!("{rule} takes the next in turn ({names})"),
     };
     let relocated = match placement.relocated {
@@ -32,9 +39,15 @@ pub(super) fn write(write: &v1::Write, size: u64) -> Vec<String> {
     let Some(taken) = write.taken else {
         return Vec::new();
     };
-    let needs = format!("needs: {} for {}", count(taken.entries, "entry"), count(size, "byte"));
+    let needs = format!(
+        "needs: {} for {}",
+        count(taken.entries, "entry"),
+        count(size, "byte")
+    );
     let Some(run) = write.run else {
-        let freed = write.held.map_or(0, |it| it.entries.saturating_sub(taken.entries));
+        let freed = write
+            .held
+            .map_or(0, |it| it.entries.saturating_sub(taken.entries));
         let freed = (freed > 0).then(|| format!(", and frees the other {freed}"));
         let keeps = format!("takes: {}, which the key had", entries(taken));
         return vec![needs, keeps + &freed.unwrap_or_default()];
@@ -51,7 +64,10 @@ pub(super) fn write(write: &v1::Write, size: u64) -> Vec<String> {
         "takes: {}, in the smallest free run that fits ({}){}",
         entries(taken),
         numbers(run),
-        write.compaction.as_ref().map_or(", with no compaction", |_| "")
+        write
+            .compaction
+            .as_ref()
+            .map_or(", with no compaction", |_| "")
     ));
     lines
 }
@@ -63,7 +79,10 @@ fn room(write: &v1::Write) -> String {
         room += &format!(", counting the key's own {}", entries(held));
     }
     if write.expired > 0 {
-        room += &format!(", after reclaiming {}", count(write.expired, "expired value"));
+        room += &format!(
+            ", after reclaiming {}",
+            count(write.expired, "expired value")
+        );
     }
     if write.headroom > 0 && !write.victims.is_empty() {
         room += &format!("; --headroom keeps {} spare", write.headroom);
@@ -79,8 +98,14 @@ fn victim(policy: &str, victim: &v1::Victim) -> Vec<String> {
     let keys = |keys: &[Bytes]| list(keys.iter().map(|key| quoted(key)), 0);
     let mut reason = match (policy, victim.expires_in_ms) {
         ("lru", _) => "the least recently used".into(),
-        ("bsu", _) => format!("the biggest replaceable value, of {}", count(victim.size, "byte")),
-        ("ttl", Some(left)) => format!("the nearest to its expiry, in {} s", figure(left as f64 / 1000.0)),
+        ("bsu", _) => format!(
+            "the biggest replaceable value, of {}",
+            count(victim.size, "byte")
+        ),
+        ("ttl", Some(left)) => format!(
+            "the nearest to its expiry, in {} s",
+            figure(left as f64 / 1000.0)
+        ),
         ("ttl", None) => "any value, since no replaceable one expires".into(),
         ("s3fifo", _) => format!(
             "the oldest in the {} queue, with {}",
@@ -93,12 +118,21 @@ fn victim(policy: &str, victim: &v1::Victim) -> Vec<String> {
         reason += ", and of equals the first from the pointer";
     }
     let (key, policy) = (quoted(&victim.key), name(policy));
-    let mut lines = vec![format!("replaces: {key} at {}, because {policy} takes {reason}", entries(run))];
+    let mut lines = vec![format!(
+        "replaces: {key} at {}, because {policy} takes {reason}",
+        entries(run)
+    )];
     if !victim.newer.is_empty() {
-        lines.push(format!("  used since, in this order: {}", keys(&victim.newer)));
+        lines.push(format!(
+            "  used since, in this order: {}",
+            keys(&victim.newer)
+        ));
     }
     if !victim.spared.is_empty() {
-        lines.push(format!("  spared for their references: {}", keys(&victim.spared)));
+        lines.push(format!(
+            "  spared for their references: {}",
+            keys(&victim.spared)
+        ));
     }
     lines.push(format!("  {}", pointer_move(pointer, victim.next_pointer)));
     lines
@@ -118,7 +152,10 @@ fn compaction(slide: &v1::Slide) -> [String; 2] {
     };
     let moved = count(slide.moved_entries, "entry");
     let pointer = pointer_move(slide.pointer, slide.next_pointer);
-    [format!("compacts: {cause}"), format!("  {moved} moved here, and {pointer}")]
+    [
+        format!("compacts: {cause}"),
+        format!("  {moved} moved here, and {pointer}"),
+    ]
 }
 
 fn pointer_move(from: u64, to: u64) -> String {
@@ -136,6 +173,10 @@ fn entries(run: v1::EntryRun) -> String {
 fn numbers(run: v1::EntryRun) -> String {
     match run.entries {
         0 | 1 => run.first_entry.to_string(),
-        entries => format!("{}-{}", run.first_entry, run.first_entry.saturating_add(entries - 1)),
+        entries => format!(
+            "{}-{}",
+            run.first_entry,
+            run.first_entry.saturating_add(entries - 1)
+        ),
     }
 }

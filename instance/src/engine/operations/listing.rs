@@ -142,7 +142,13 @@ pub(super) fn labelled(key: &[u8]) -> Bytes {
     Database::label(key).into_owned().into()
 }
 
-pub(super) fn list_values(store: &Store, from: Entry, to: Entry, request: &MapRequest, map: &mut InstanceMap) {
+pub(super) fn list_values(
+    store: &Store,
+    from: Entry,
+    to: Entry,
+    request: &MapRequest,
+    map: &mut InstanceMap,
+) {
     let limit = request.limit.unwrap_or(DEFAULT_MAP_VALUES) as usize;
     let (mut previewed, mut bytes) = (0, 0);
     for slot in store

@@ -12,7 +12,10 @@ use redistinto_proto::{
 };
 use redistinto_store::{Compaction, Database, Key, Slot, Timestamp, Value};
 
-use self::{explanation::Following, place::{InStore, Placing, Stop, shown}};
+use self::{
+    explanation::Following,
+    place::{InStore, Placing, Stop, shown},
+};
 use super::{dataset::Dataset, outbox::Outbox};
 use crate::persistence::put_of;
 
