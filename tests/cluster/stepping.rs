@@ -32,12 +32,12 @@ fn a_serial_scheduler_runs_one_statement_for_each_step() {
         cluster
             .run("admin step")
             .failed(1, &["no_such_script", "redistinto run"]);
-        cluster.sandbox.write("a", "GET gate\nSET other 1");
-        cluster.sandbox.write("b", "GET k\nSET k 1");
-        let mut run = cluster.spawn("run a b");
-        cluster.wait_for_script("b", "ready");
+        cluster.sandbox.write("p", "GET gate\nSET other 1");
+        cluster.sandbox.write("q", "GET k\nSET k 1");
+        let mut run = cluster.spawn("run p q");
+        cluster.wait_for_script("q", "ready");
         for (count, expected) in
-            (1..).zip(["a GET gate → blocked", "b GET k → (no value)", "b SET k 1"])
+            (1..).zip(["p GET gate → blocked", "q GET k → (no value)", "q SET k 1"])
         {
             assert_eq!((&*step(&cluster), executed(&cluster)), (expected, count));
         }
@@ -46,8 +46,8 @@ fn a_serial_scheduler_runs_one_statement_for_each_step() {
             .run("admin step")
             .failed(1, &["no_such_script", "wait for"]);
         cluster.ok("admin unblock gate");
-        assert_eq!(step(&cluster), "a GET gate → (no value)");
-        assert_eq!(step(&cluster), "a SET other 1 → key_not_found");
+        assert_eq!(step(&cluster), "p GET gate → (no value)");
+        assert_eq!(step(&cluster), "p SET other 1 → key_not_found");
         assert!(!run.wait().exited(1).stdout.contains("turn:"));
         assert_eq!(cluster.json("admin scripts")["paused"], true);
     }
@@ -57,22 +57,22 @@ fn a_serial_scheduler_runs_one_statement_for_each_step() {
 fn concurrent_scripts_take_their_steps_in_rotation() {
     let cluster = Cluster::start("", &[""]);
     cluster.ok("admin pause");
-    cluster.sandbox.write("a", "GET k\nSET k 1\nSTORE k\nGET z");
-    cluster.sandbox.write("b", "GET y\nGET k\nSTORE k");
-    let mut run = cluster.spawn("run a b --explain");
-    cluster.wait_for_script("b", "ready");
+    cluster.sandbox.write("p", "GET k\nSET k 1\nSTORE k\nGET z");
+    cluster.sandbox.write("q", "GET y\nGET k\nSTORE k");
+    let mut run = cluster.spawn("run p q --explain");
+    cluster.wait_for_script("q", "ready");
     let expected = [
-        "a GET k → (no value)",
-        "b GET y → (no value)",
-        "a SET k 1",
-        "b GET k → blocked",
-        "a STORE k",
-        "b GET k → 1",
-        "a GET z → (no value)",
+        "p GET k → (no value)",
+        "q GET y → (no value)",
+        "p SET k 1",
+        "q GET k → blocked",
+        "p STORE k",
+        "q GET k → 1",
+        "p GET z → (no value)",
     ];
     assert_eq!(expected.map(|_| step(&cluster)), expected);
     cluster.ok("admin resume");
-    assert!(run.wait().ok().contains("wakes: script 2 (b)\n"));
+    assert!(run.wait().ok().contains("wakes: script 2 (q)\n"));
 }
 
 #[test]
