@@ -15,6 +15,7 @@ mod http;
 mod in_process;
 mod link_versions;
 mod log;
+mod manual;
 mod max_memory;
 mod memory;
 mod near_reads;

@@ -12,6 +12,7 @@ mod process;
 mod proxy;
 mod redis_server;
 mod region;
+mod relocation;
 mod resp;
 mod sandbox;
 mod small_disk;
@@ -23,7 +24,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use cluster::Cluster;
+pub use cluster::{Cluster, own_loopback};
 pub use etcd::Etcd;
 pub use late_call::LateCall;
 pub use machine::Machine;
@@ -31,6 +32,7 @@ pub use process::{Finished, Process};
 pub use proxy::Proxy;
 pub use redis_server::RedisServer;
 pub use region::Region;
+pub use relocation::Relocation;
 pub use resp::{Reply, Resp};
 pub use sandbox::Sandbox;
 pub use small_disk::SmallDisk;
