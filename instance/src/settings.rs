@@ -25,6 +25,8 @@ pub struct Settings {
     pub allow_damage: bool,
     /// The instance whose shard this one joins, if it is new to the cluster.
     pub replica_of: Option<String>,
+    /// Called each time that it has joined a coordinator and loaded its values. It must not block.
+    pub on_join: fn(),
     /// What the log may have beyond twice the live keys and values, before it is shrunk.
     #[doc(hidden)]
     pub log_slack: u64,
@@ -40,6 +42,7 @@ impl From<Config> for Settings {
             allow_shrink: false,
             allow_damage: false,
             replica_of: None,
+            on_join: || {},
             log_slack: 32 << 20,
         }
     }

@@ -10,7 +10,7 @@ use tokio::{
     process::{self, ChildStdin, ChildStdout, Command},
 };
 
-use super::{in_process::Task, process::cannot_start, servers::Listening};
+use super::{in_process::Task, process::cannot_start, servers::Listening, systemd};
 use crate::{
     cli::VARIABLE_PREFIX,
     failure::{Failure, REFUSED},
@@ -61,6 +61,7 @@ impl Child {
         let mut process = command
             .args(arguments)
             .args(["--json", "--supervised"])
+            .env_remove(systemd::SOCKET_VARIABLE)
             .envs(tokens.iter().copied())
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())

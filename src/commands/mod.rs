@@ -11,6 +11,7 @@ mod servers;
 mod shell;
 mod shell_input;
 mod signals;
+mod systemd;
 mod transfer;
 mod up;
 mod values;

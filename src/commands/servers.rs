@@ -12,6 +12,7 @@ use tracing::{Instrument, info, warn};
 use super::{
     process,
     signals::{self, Hangups},
+    systemd,
 };
 use crate::{
     cli::{self, CoordinatorOptions, InstanceOptions, Server},
@@ -86,8 +87,11 @@ pub fn coordinator(
         let shutdown = signals::shutdown(server.supervised)?;
         log(&warnings, server.supervised);
         let sizes = describe_sizes(&settings, matches);
-        let announce =
-            |_: &_, listening: Listening| output.show(&listening, |it| it.describe() + &sizes);
+        let announce = |_: &_, listening: Listening| {
+            output.show(&listening, |it| it.describe() + &sizes)?;
+            systemd::ready();
+            Ok(())
+        };
         coordinate(options, settings, shutdown, announce).await
     })
 }
@@ -120,7 +124,8 @@ pub fn instance(
     matches: &ArgMatches,
     warnings: Vec<String>,
 ) -> Result<(), Failure> {
-    let (dial, config) = (server.options.dial.clone(), server.options.settings()?);
+    let (dial, mut config) = (server.options.dial.clone(), server.options.settings()?);
+    config.on_join = systemd::ready;
     process::as_server(1, &server.logging, async {
         let (hangups, shutdown) = (Hangups::listen()?, signals::shutdown(server.supervised)?);
         log(&warnings, server.supervised);

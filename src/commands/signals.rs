@@ -8,7 +8,7 @@ use tokio::signal::unix::{Signal, signal};
 use tokio_util::sync::CancellationToken;
 use tracing::{error, info};
 
-use super::process::cannot_start;
+use super::{process::cannot_start, systemd};
 use crate::failure::Failure;
 
 /// These ask for a clean stop. SIGXCPU comes shortly before a SIGKILL.
@@ -66,6 +66,7 @@ pub fn shutdown(supervised: bool) -> Result<CancellationToken, Failure> {
     let (mut signals, on_signal) = (StopSignals::listen()?, shutdown.clone());
     tokio::spawn(async move {
         signals.next().await;
+        systemd::stopping();
         on_signal.cancel();
     });
     if supervised {
@@ -96,7 +97,7 @@ impl Hangups {
         tokio::spawn(async move {
             while self.0.recv().await.is_some() {
                 let report = report.clone();
-                let _ = tokio::task::spawn_blocking(move || report()).await;
+                let _ = tokio::task::spawn_blocking(move || systemd::reloading(&*report)).await;
             }
         });
     }

@@ -23,6 +23,7 @@ use super::{
     run,
     servers::Listening,
     signals::{self, StopSignals},
+    systemd,
 };
 use crate::{
     cli::{self, Up},
@@ -119,6 +120,7 @@ pub async fn up(
             false => Err(Code::Killed.error("stopped before the scripts ended").into()),
         },
     };
+    systemd::stopping();
     let stopped = tokio::select! {
         stopped = servers.stop() => stopped,
         () = impatience(&mut signals) => Err(servers.kill().await),
@@ -153,6 +155,7 @@ async fn operate(
     output: Output,
 ) -> Result<(), Failure> {
     let (client, listening) = servers.start(plan).await?;
+    systemd::ready();
     if scripts.is_empty() || !output.json {
         let ready = Ready {
             listening,

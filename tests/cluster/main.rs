@@ -7,6 +7,7 @@ mod bad_input;
 mod client;
 mod commands;
 mod compose;
+mod deploy;
 mod esi_suite;
 mod explain;
 mod faults;

@@ -53,6 +53,7 @@ enum Event {
 pub(crate) struct Runtime {
     engine: Engine,
     name: String,
+    on_join: fn(),
     coordinator: Coordinator,
     shutdown: CancellationToken,
     disk: DiskThread,
@@ -82,6 +83,7 @@ impl Runtime {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         Ok(Self {
             name: config.name.clone(),
+            on_join: config.on_join,
             coordinator,
             engine: Engine::new(config, mount.id(), random(), random()),
             disk: DiskThread::start(disk, mount, region.as_ref(), shutdown.clone())?,
@@ -212,6 +214,7 @@ impl Runtime {
                 Coordinator::Local(_) => "in",
             };
             info!("{name} joined the coordinator {place} {address} with {keys} keys");
+            (self.on_join)();
         }
         Some(message)
     }
