@@ -1,6 +1,7 @@
 //! The files in `deploy/`: checked by their own tools, and started as they are written.
 
 mod alerts;
+mod kubernetes;
 mod systemd;
 
 use std::{fs, path::Path};
