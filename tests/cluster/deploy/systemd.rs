@@ -128,6 +128,24 @@ fn the_units_pass_systemd_analyze() {
 }
 
 #[test]
+fn the_user_of_the_units_can_be_created() {
+    if !require("systemd-sysusers") {
+        return;
+    }
+    let host = Host::new();
+    let file = "etc/sysusers.d/redistinto.conf";
+    host.sandbox
+        .write(file, read("systemd/redistinto.sysusers"));
+    let arguments = format!("--dry-run '--root={}'", host.sandbox.path("").display());
+    let mut create = host.sandbox.program("systemd-sysusers", &arguments);
+    let report = host.sandbox.start(&mut create).finish().exited(0).stderr;
+    for unit in [COORDINATOR, INSTANCE] {
+        let user = host.setting(unit, "User");
+        assert!(report.contains(&format!("user '{user}'")), "{report}");
+    }
+}
+
+#[test]
 fn the_servers_say_when_they_are_ready_reload_and_stop() {
     let host = Host::new();
     let mut instance = host.start(INSTANCE);

@@ -1,4 +1,4 @@
-//! Holds what clients saw to the promises in `docs/operating.md`. All that it knows besides is
+//! Holds what clients saw to the promises in `docs/failures.md`. All that it knows besides is
 //! when the instance that held a key was killed.
 
 use std::{collections::BTreeSet, ops::Range};

@@ -10,7 +10,7 @@
 //!
 //! A page runs in a folder of its own, with a copy of `examples/`. The usual ports become free ones.
 
-use std::{collections::BTreeMap, time::Instant};
+use std::{collections::BTreeMap, fs, time::Instant};
 
 use rustix::process::Signal;
 
@@ -41,6 +41,9 @@ const PEERS: [(&str, &str); 10] = [
 /// Where Debian's packages put Node's modules.
 const NODE_PATH: &str = "/usr/share/nodejs";
 
+/// The folders that the guide to upgrading starts from.
+const RELEASED_CLUSTER: &str = "tests/fixtures/0.1.0";
+
 const DEFAULTS: &str = "export REDISTINTO_COORDINATOR=127.0.0.1:7380 REDISTINTO_LISTEN=127.0.0.1:7380 \
     REDISTINTO_RESP_LISTEN=127.0.0.1:7379 REDISTINTO_HTTP_LISTEN=127.0.0.1:7381 no_proxy='*'\n";
 
@@ -52,7 +55,22 @@ macro_rules! pages {
 }
 
 pages! {
+    alerts: "docs/guides/alerts.md",
+    backups: "docs/guides/backups.md",
+    cache: "docs/guides/cache.md",
+    errors: "docs/guides/errors.md",
+    from_redis: "docs/guides/from-redis.md",
+    locks: "docs/guides/locks.md",
+    machines: "docs/guides/machines.md",
+    recovery: "docs/guides/recovery.md",
+    replicas: "docs/guides/replicas.md",
+    security: "docs/guides/security.md",
+    sizing: "docs/guides/sizing.md",
+    standbys: "docs/guides/standbys.md",
+    upgrade: "docs/guides/upgrade.md",
+    key_files: "docs/dump-and-recovery.md",
     lua: "docs/lua.md",
+    scripts: "docs/scripts.md",
 }
 
 enum Step {
@@ -82,7 +100,7 @@ fn steps(page: &str) -> Vec<Step> {
 
 fn file_name(block: &str) -> Option<&str> {
     let line = block.lines().next()?;
-    let mut markers = ["# ", "// ", "<?php // "].into_iter();
+    let mut markers = ["# ", "// ", "-- ", "; ", "<?php // "].into_iter();
     let name = markers.find_map(|marker| line.strip_prefix(marker))?;
     (name.contains('.') && !name.contains([' ', '/'])).then_some(name)
 }
@@ -127,8 +145,14 @@ struct Terminal {
 
 impl Terminal {
     fn start(&self, command: &str) -> Process {
+        // Its replies look different on a terminal than in a pipe.
+        let style = if command.contains(" | ") {
+            ""
+        } else {
+            "--no-raw "
+        };
         let script = (self.exports.clone() + command)
-            .replace("redis-cli ", "redis-cli -h 127.0.0.1 ")
+            .replace("redis-cli ", &format!("redis-cli -h 127.0.0.1 {style}"))
             .replace("redis-server ", "redis-server --bind 127.0.0.1 ");
         let mut shell = self.sandbox.program("sh", "-c");
         shell.arg(self.relocation.apply(&script));
@@ -200,7 +224,9 @@ impl Terminal {
         let mut needed = PEERS.iter().filter(|(program, _)| uses(program));
         needed.all(|(program, probe)| {
             require(program) && {
-                let works = self.start(&format!("{program} {probe}")).finish().code == Some(0);
+                let mut probe = self.sandbox.program(program, probe);
+                let mut probe = self.sandbox.start(probe.env("NODE_PATH", NODE_PATH));
+                let works = probe.finish().code == Some(0);
                 if !works {
                     missing(&format!("a library for {program}"));
                 }
@@ -232,7 +258,12 @@ fn follow(page: &str) {
     if !terminal.has_peers(&steps) {
         return;
     }
-    terminal.sandbox.import("examples");
+    let sandbox = &terminal.sandbox;
+    sandbox.import("examples");
+    if page.ends_with("upgrade.md") {
+        sandbox.import(RELEASED_CLUSTER);
+        fs::rename(sandbox.path(RELEASED_CLUSTER), sandbox.path("cluster")).unwrap();
+    }
     for step in steps {
         match step {
             Step::Save { name, content } => {

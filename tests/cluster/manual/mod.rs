@@ -1,6 +1,8 @@
 //! The manual: its commands print what it says, and its links lead somewhere.
 
+mod coverage;
 mod guides;
+mod links;
 
 use std::{
     fs,
@@ -20,4 +22,9 @@ fn pages_in(folder: &str) -> Vec<String> {
     let files = fs::read_dir(in_project(folder)).into_iter().flatten();
     let paths = files.map(|file| format!("{folder}/{}", file.unwrap().file_name().display()));
     paths.filter(|path| path.ends_with(".md")).collect()
+}
+
+fn all_pages() -> Vec<String> {
+    let readme = vec!["README.md".into()];
+    [readme, pages_in("docs"), pages_in("docs/guides")].concat()
 }
