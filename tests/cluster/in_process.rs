@@ -5,7 +5,10 @@ use std::{env, fs, net::TcpListener};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::harness::{Process, Resp, Sandbox, in_process::SWITCH};
+use crate::harness::{
+    Process, Resp, Sandbox,
+    in_process::{APART, SWITCH},
+};
 
 const UP: &str =
     "up --json --listen 127.0.0.1:0 --resp-listen 127.0.0.1:0 --http-listen 127.0.0.1:0";
@@ -17,6 +20,7 @@ const TOPICS: &[&str] = &[
     "client::",
     "commands::",
     "esi_suite::",
+    "explain::",
     "http::",
     "max_memory::",
     "near_reads::",
@@ -25,23 +29,23 @@ const TOPICS: &[&str] = &[
     "redis::",
     "scripts::",
     "silent_clients::",
+    "stepping::",
     "storage::",
     "transfer::",
     "typing::",
 ];
 
-/// Their tests that kill, freeze or weigh one server apart from the others.
-const APART: &[&str] = &[];
-
+/// Only those may fail that ask for one server's process, to kill, freeze or weigh it.
 #[test]
 fn the_other_topics_pass_in_one_process() {
-    let skipped = APART.iter().flat_map(|test| ["--skip", test]);
     let mut tests = std::process::Command::new(env::current_exe().unwrap());
     // Each of them has its own time limits.
-    let output = tests.env(SWITCH, "1").args(TOPICS).args(skipped).output();
-    let output = output.unwrap();
+    let output = tests.env(SWITCH, "1").args(TOPICS).output().unwrap();
     let report = String::from_utf8_lossy(&output.stdout);
-    assert!(output.status.success(), "{report}");
+    assert!(report.contains("test result:"), "{report}");
+    for failure in report.split("\n---- ").skip(1) {
+        assert!(failure.contains(APART), "{failure}");
+    }
     assert!(report.matches(" ... ok").count() > 100, "{report}");
 }
 
@@ -111,8 +115,10 @@ fn several_threads_keep_one_order() {
 fn a_hang_up_reloads_the_tokens() {
     let sandbox = Sandbox::new();
     sandbox.write("token", "the-first-token-of-clients");
+    sandbox.write("operators", "the-token-of-operators");
+    sandbox.write("instances", "the-token-of-instances");
     let options = "--in-process --log-level info --client-token-file token \
-                   --operator-token the-token-of-operators --instance-token the-token-of-instances";
+                   --operator-token-file operators --instance-token-file instances";
     let (mut up, ready) = start(&sandbox, options);
     sandbox.write("token", "the-second-token-of-clients");
     up.signal(Signal::HUP);

@@ -1,14 +1,18 @@
 //! Clusters as `up --in-process`, for the second run of the tests.
 
-use std::{env, fs, net::SocketAddr, os::unix::fs::symlink};
+use std::{
+    env, fs,
+    net::SocketAddr,
+    os::unix::fs::{DirBuilderExt, symlink},
+};
 
 use super::{Process, Sandbox, cluster::listening};
 
 /// Where this is set, a cluster starts in one process.
 pub const SWITCH: &str = "REDISTINTO_TEST_IN_PROCESS";
 
-pub(super) const APART: &str =
-    "this server has no process of its own; a test that needs one is listed in in_process.rs";
+/// How a test fails that asks for one server's process.
+pub const APART: &str = "this server has no process of its own";
 
 /// `None` if that is not asked for, or if the instances differ in more than `up` can say.
 pub(super) fn start(
@@ -31,8 +35,14 @@ pub(super) fn start(
     }
     let names = Vec::from_iter(('a'..).take(instances.len()).map(String::from));
     for name in &names {
-        fs::create_dir_all(sandbox.path("data")).unwrap();
-        fs::create_dir_all(sandbox.path(name)).unwrap();
+        for folder in ["data", name] {
+            let mut builder = fs::DirBuilder::new();
+            let created = builder
+                .recursive(true)
+                .mode(0o700)
+                .create(sandbox.path(folder));
+            created.unwrap();
+        }
         symlink(sandbox.path(name), sandbox.path("data").join(name)).unwrap();
     }
     let replacement = match policies.iter().any(Option::is_some) {
