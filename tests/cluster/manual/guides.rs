@@ -68,6 +68,7 @@ pages! {
     sizing: "docs/guides/sizing.md",
     standbys: "docs/guides/standbys.md",
     upgrade: "docs/guides/upgrade.md",
+    course: "docs/course.md",
     key_files: "docs/dump-and-recovery.md",
     lua: "docs/lua.md",
     scripts: "docs/scripts.md",
