@@ -86,12 +86,14 @@ impl Tables {
     fn holds(&self, condition: &Condition) -> bool {
         let (Condition::HasLease(key, _)
         | Condition::HasRevision(key, _)
-        | Condition::IsBelow(key, _)) = condition;
+        | Condition::IsBelow(key, _)
+        | Condition::IsAbove(key, _)) = condition;
         let entry = self.keys.get(key);
         match condition {
             Condition::HasLease(_, lease) => entry.map_or(0, |it| it.lease) == *lease,
             Condition::HasRevision(_, revision) => entry.map_or(0, |it| it.revision) == *revision,
             Condition::IsBelow(_, value) => entry.is_some_and(|it| it.value < *value),
+            Condition::IsAbove(_, value) => entry.is_some_and(|it| it.value > *value),
         }
     }
 

@@ -27,6 +27,9 @@ struct Envelope {
     format: u64,
     checksum: u32,
     roster: Roster,
+    /// It is outside the roster, whose checksum release 0.1.0 can then still verify.
+    #[serde(default)]
+    caught_up: u64,
 }
 
 fn checksum(roster: &Roster) -> u32 {
@@ -38,6 +41,7 @@ pub fn encode_roster(roster: &Roster) -> Vec<u8> {
         format: if roster.shards.is_empty() { 1 } else { FORMAT },
         checksum: checksum(roster),
         roster: roster.clone(),
+        caught_up: roster.caught_up,
     };
     serde_json::to_vec_pretty(&envelope).unwrap_or_default()
 }
@@ -62,7 +66,10 @@ pub fn decode_roster(bytes: &[u8], place: &str) -> Result<Roster, Error> {
     if envelope.checksum != checksum(&envelope.roster) {
         return Err(damaged(&"its checksum is wrong"));
     }
-    Ok(envelope.roster)
+    Ok(Roster {
+        caught_up: envelope.caught_up,
+        ..envelope.roster
+    })
 }
 
 pub fn encode_frames(missed: &Missed) -> Vec<Vec<u8>> {

@@ -57,6 +57,7 @@ pub async fn adopt_epoch(
         }
     }
     saved.roster.epoch = saved.roster.epoch.max(highest).saturating_add(1);
+    saved.roster.caught_up = saved.roster.epoch << 32;
     metadata
         .save(Arc::new(Change::Roster(saved.roster.clone())))
         .await?;

@@ -15,6 +15,10 @@ pub struct Roster {
     pub hash_key: [u64; 2],
     /// How many times a coordinator has started to serve.
     pub epoch: u64,
+    /// Numbers the last record of missed writes that ended, with the epoch in its upper half. An
+    /// instance that was told a higher number shows that this is an older copy.
+    #[serde(skip)]
+    pub caught_up: u64,
     /// The shards by name. One with no replica is just its instance.
     pub members: BTreeMap<String, MemberId>,
     /// Members that were given up, oldest first. Nothing records what they miss.

@@ -1,5 +1,5 @@
 //! Finds out that the saved state is an older copy, from an instance that has served under a later
-//! coordinator than that state knows of.
+//! coordinator, or has caught up later, than that state knows of.
 
 use parking_lot::Mutex;
 use redistinto_proto::link::v2::Hello;
@@ -13,9 +13,10 @@ const MAX_REMEMBERED: usize = 4096;
 pub struct EpochCheck {
     cluster: u64,
     epoch: u64,
+    caught_up: u64,
     /// The members that had missed writes when the term began.
     pub inherited: Vec<MemberId>,
-    /// The processes that may have this epoch from this term. Any other has it from an earlier one.
+    /// The processes that may have their numbers from this term. Any other has them from an earlier one.
     met: Mutex<Set<u64>>,
     highest: watch::Sender<u64>,
 }
@@ -26,6 +27,7 @@ impl EpochCheck {
         Self {
             cluster: saved.roster.cluster,
             epoch: saved.roster.epoch,
+            caught_up: saved.roster.caught_up,
             inherited: records.map(|(id, _)| *id).collect(),
             met: Mutex::default(),
             highest: watch::Sender::new(0),
@@ -36,8 +38,10 @@ impl EpochCheck {
     pub fn admits(&self, hello: &Hello) -> bool {
         let mut met = self.met.lock();
         let has_room = met.len() < MAX_REMEMBERED;
-        let is_reused = hello.epoch == self.epoch && has_room && !met.contains(&hello.incarnation);
-        if hello.cluster == self.cluster && (hello.epoch > self.epoch || is_reused) {
+        let is_stranger = has_room && !met.contains(&hello.incarnation);
+        let is_ahead = hello.epoch > self.epoch
+            || is_stranger && (hello.epoch == self.epoch || hello.caught_up > self.caught_up);
+        if hello.cluster == self.cluster && is_ahead {
             (self.highest).send_modify(|highest| *highest = hello.epoch.max(*highest));
         } else if has_room {
             met.insert(hello.incarnation);

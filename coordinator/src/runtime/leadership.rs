@@ -141,8 +141,8 @@ impl Terms {
             };
             self.end();
             warn!(
-                "an instance has served under epoch {highest} already, so the saved state was \
-                 restored from an older copy; going on above that epoch"
+                "an instance of epoch {highest} is ahead of the saved state, so that was restored \
+                 from an older copy; going on above that epoch"
             );
             match adopt_epoch(metadata, highest, &cluster.epoch_check.inherited).await {
                 Ok(saved) => cluster = self.begin(saved, lease.as_ref().map(|it| *it.borrow())),

@@ -51,7 +51,7 @@ impl Inbox {
             Kind::AskFeed(ask) => Order::Feed(ask),
             Kind::Refusal(error) => return Err(error.into()),
             Kind::Stop(_) => Order::Stop,
-            Kind::Welcome(_) => return Err(out_of_turn()),
+            Kind::Welcome(_) | Kind::CaughtUp(_) => return Err(out_of_turn()),
         };
         self.bytes += order.weight();
         self.compacts += usize::from(matches!(order, Order::Compact));

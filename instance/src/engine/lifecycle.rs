@@ -174,6 +174,10 @@ impl Engine {
                 self.detach();
                 return Ok(());
             }
+            (Some(to_instance::Kind::CaughtUp(number)), Some(_)) => {
+                self.hello.caught_up = number;
+                return Ok(());
+            }
             (Some(message), Some(session)) => return session.inbox.push(message, now),
             _ if !matches!(self.phase, Phase::Serving) => return Ok(()),
             (Some(to_instance::Kind::Welcome(welcome)), None) => {
@@ -189,6 +193,8 @@ impl Engine {
                 "it has epoch {}, and was succeeded by one with epoch {}",
                 terms.epoch, self.hello.epoch
             )));
+        } else if terms.cluster != self.hello.cluster {
+            self.hello.caught_up = 0;
         }
         (self.hello.cluster, self.hello.epoch) = (terms.cluster, terms.epoch);
         self.failure_timeout = terms.failure_timeout;

@@ -154,9 +154,37 @@ fn instances_rejoin_after_a_snapshot_is_restored_and_tokens_still_grow() {
 }
 
 #[test]
+fn a_snapshot_of_the_present_epoch_does_not_bring_a_spent_record_back() {
+    let Some(mut etcd) = etcd(1, false, "") else {
+        return;
+    };
+    let mut cluster = filled(&etcd, "--failure-timeout 10");
+    stop(&mut cluster, "a");
+    assert_eq!(redis(&cluster, "FLUSHALL"), "+OK");
+    etcd.ctl("snapshot save old.db").ok();
+    cluster.restart_instance("a");
+    assert_eq!(redis(&cluster, "MSET k 1 l 2; SAVE"), "+OK; +OK");
+    assert_eq!(
+        cluster.json("admin map")["instances"][0]["free_entries"],
+        8191
+    );
+
+    // The snapshot has the leader's lease, so only the leader's next write can find it out.
+    etcd.restore("old.db");
+    cluster.spawn_instance("c", NO_INTERVAL);
+    wait_until("a leader to find it out", || {
+        let logs = cluster.coordinator.stderr() + &cluster.standbys[0].process.stderr();
+        logs.contains("restored from an older copy")
+    });
+    cluster.follow_leader();
+    cluster.wait_for_instances();
+    assert_eq!(redis(&cluster, "MGET k l"), "*[$1 $2]");
+}
+
+#[test]
 fn an_older_data_folder_costs_no_key_and_tokens_still_grow() {
-    // After one restart the copy gives the very epoch that the instances have had.
-    for restarts in [1, 3] {
+    // With no restart the copy is of the last epoch, and after one it gives that epoch again.
+    for restarts in [0, 1, 3] {
         let mut cluster = super::filled("");
         stop(&mut cluster, "a");
         assert_eq!(redis(&cluster, "FLUSHALL"), "+OK");

@@ -216,7 +216,9 @@ impl Engine {
     }
 
     pub fn note_saving(&mut self, outcome: Result<(), Error>) {
-        self.router.membership.note_saving(outcome);
+        for (member, number) in self.router.membership.note_saving(outcome) {
+            (self.router.links).send_control(member, to_instance::Kind::CaughtUp(number));
+        }
         self.router.release_saved();
         self.router.gates.note_change();
         self.replicate_all();

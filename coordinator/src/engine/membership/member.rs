@@ -40,6 +40,8 @@ pub struct Member {
     pub(super) giving: Giving,
     /// It takes no new key until so much of the journal is saved.
     pub(super) awaits_journal: u64,
+    /// The number under which its record ended, to tell it once that is saved.
+    pub(super) caught_up: Option<u64>,
     /// A restart would trust a copy that is not kept in sync, until so much is saved.
     pub(super) copies_await_journal: u64,
     /// Why it cannot remove its outdated files, if it cannot.

@@ -68,10 +68,13 @@ impl MissedWrites {
         }
     }
 
-    pub fn end(&mut self, member: MemberId, journal: &mut Journal) {
-        if (self.records.remove(&member)).is_some_and(|record| !record.missed.is_empty()) {
+    /// Tells whether anything of its record was saved.
+    pub fn end(&mut self, member: MemberId, journal: &mut Journal) -> bool {
+        let was_saved = (self.records.remove(&member)).is_some_and(|it| !it.missed.is_empty());
+        if was_saved {
             journal.push(Change::CaughtUp(member));
         }
+        was_saved
     }
 
     /// Notes that `key` was deleted, or written `at` a member, for all others that miss every write.

@@ -338,7 +338,11 @@ impl Membership {
     /// Takes the outcome of removing the files that were outdated at `revision`.
     pub fn settled(&mut self, id: MemberId, revision: u64, outcome: Result<(), Error>) {
         if outcome.is_ok() && self.unsettled().any(|record| record == (id, revision)) {
-            self.missed.end(id, &mut self.journal);
+            if self.missed.end(id, &mut self.journal) {
+                self.roster.caught_up = self.roster.caught_up.max(self.roster.epoch << 32) + 1;
+                self.edit(id).caught_up = Some(self.roster.caught_up);
+                self.save_roster();
+            }
             self.edit(id).awaits_journal = self.journal.length();
         }
         self.edit(id).failure = outcome.err();
@@ -400,16 +404,20 @@ impl Membership {
         self.journal.next_change()
     }
 
-    pub fn note_saving(&mut self, outcome: Result<(), Error>) {
+    /// Gives the members whose records' ends are now saved, each with the number to tell it.
+    pub fn note_saving(&mut self, outcome: Result<(), Error>) -> Vec<(MemberId, u64)> {
         if let (Err(error), None) = (&outcome, self.journal.failure()) {
             warn!(%error, "cannot save the cluster's state; trying again until it works");
         }
         self.journal.note_outcome(outcome);
         let waits = |member: &Member| member.awaits_journal > 0 || member.is_replicated;
         self.changed |= self.members.iter().flatten().any(waits);
-        for member in self.members.iter_mut().flatten() {
-            member.awaits_journal *= u64::from(!self.journal.has_saved(member.awaits_journal));
-        }
+        let saved = self.ids(|member| self.journal.has_saved(member.awaits_journal));
+        let conclude = |id| {
+            self.edit(id).awaits_journal = 0;
+            Some((id, self.edit(id).caught_up.take()?))
+        };
+        saved.into_iter().filter_map(conclude).collect()
     }
 
     pub fn hold(&mut self, ticket: Ticket, subject: Subject) {

@@ -156,7 +156,7 @@ impl Membership {
         self.roster.mounts.insert(id, mount);
         self.roster.mounts.retain(|other, _| Some(*other) != former);
         self.save_roster();
-        (former.into_iter()).for_each(|former| self.missed.end(former, &mut self.journal));
+        (former.into_iter()).for_each(|former| _ = self.missed.end(former, &mut self.journal));
         self.edit(id).awaits_journal = self.journal.length();
     }
 

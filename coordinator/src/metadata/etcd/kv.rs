@@ -40,6 +40,8 @@ pub enum Condition {
     HasRevision(Vec<u8>, i64),
     /// The key has a value that sorts before this one.
     IsBelow(Vec<u8>, Vec<u8>),
+    /// Or after it.
+    IsAbove(Vec<u8>, Vec<u8>),
 }
 
 #[derive(Clone, PartialEq, Oneof)]

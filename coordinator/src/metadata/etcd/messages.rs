@@ -37,6 +37,7 @@ struct Compare {
 }
 
 const EQUAL: i32 = 0;
+const GREATER: i32 = 1;
 const LESS: i32 = 2;
 const REVISION: i32 = 2;
 const VALUE: i32 = 3;
@@ -57,6 +58,10 @@ impl From<Condition> for Compare {
             Condition::IsBelow(key, value) => {
                 compare.value = Some(value);
                 (key, VALUE, LESS)
+            }
+            Condition::IsAbove(key, value) => {
+                compare.value = Some(value);
+                (key, VALUE, GREATER)
             }
         };
         compare

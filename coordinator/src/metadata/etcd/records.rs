@@ -1,7 +1,8 @@
 //! A leader's access to the saved state.
 //!
 //! Every write is conditional on the leader's lease, so a deposed leader can change nothing. It is
-//! numbered too, so one that timed out can never be applied after a later one.
+//! numbered too, so one that timed out can never be applied after a later one, and none is
+//! applied to a restored snapshot that lacks an earlier one.
 //!
 //! Missed writes often come one at a time. Such frames go under `loose/`, and every so often one
 //! transaction puts a merged frame in their place.
@@ -67,6 +68,8 @@ pub struct Records<K> {
     lease: i64,
     fenced: CancellationToken,
     attempts: u64,
+    /// The number of the last write that is known to have been applied.
+    applied: u64,
     loose: BTreeMap<MemberId, Loose>,
     reported: Reported,
 }
@@ -79,6 +82,7 @@ impl<K: Kv> Records<K> {
             lease,
             fenced,
             attempts: 0,
+            applied: 0,
             loose: BTreeMap::new(),
             reported: Reported::default(),
         }
@@ -87,12 +91,15 @@ impl<K: Kv> Records<K> {
     async fn write(&mut self, mut writes: Vec<Write>) -> Result<(), Error> {
         self.attempts += 1;
         let (key, number) = (self.prefix.key("sequence"), sequence(self.attempts));
-        let conditions = vec![
+        let mut conditions = vec![
             Condition::HasLease(self.prefix.key("leader"), self.lease),
             Condition::IsBelow(key.clone(), number.clone()),
         ];
+        let before = self.applied.checked_sub(1).map(sequence);
+        conditions.extend(before.map(|before| Condition::IsAbove(key.clone(), before)));
         writes.push(Write::put(key, number, 0));
         if self.kv.write_if(conditions, writes).await? {
+            self.applied = self.attempts;
             return Ok(());
         }
         self.fenced.cancel();
