@@ -3,6 +3,7 @@
 use std::{
     future::poll_fn,
     ops::{Deref, DerefMut},
+    pin::pin,
     sync::Arc,
     task::{Poll, Waker},
     time::Duration,
@@ -23,7 +24,7 @@ use crate::{
     engine::{Ending, Engine, Router},
     metadata::Metadata,
     model::{Delivery, Fingerprinter, SMALL, Saved, ScriptId, SessionId, TICK},
-    platform::Platform,
+    platform::{Platform, timeout},
     settings::Settings,
 };
 
@@ -185,7 +186,18 @@ impl Cluster {
                 wakers.saver.set(cx.waker());
                 engine.next_change().map_or(Poll::Pending, Poll::Ready)
             });
-            let outcome = metadata.save(change.await).await;
+            let mut saving = pin!(metadata.save(change.await));
+            let patience = self.config.failure_timeout;
+            let outcome = match timeout(&*self.platform, patience, &mut saving).await {
+                Some(outcome) => outcome,
+                // It counts as failed while it goes on, so that no answer waits for a hung disk.
+                None => {
+                    let cause =
+                        format!("the data folder or etcd has not answered for {patience:?}");
+                    (self.turn().state.engine).note_saving(Err(Code::DiskError.error(cause)));
+                    saving.await
+                }
+            };
             let failed = outcome.is_err();
             self.turn().state.engine.note_saving(outcome);
             if failed {

@@ -25,6 +25,21 @@ fn answer_soon(cluster: &Cluster, command: &str) -> String {
 }
 
 #[test]
+fn a_hung_data_folder_holds_up_no_read_of_a_healthy_instance() {
+    let mut cluster = super::filled("");
+    super::crash(&mut cluster, "a");
+    // Opening a pipe that nobody reads never returns.
+    let records = "data/absence-0.log data/absence-1.log";
+    let mut hang = cluster.sandbox.program("mkfifo", records);
+    cluster.sandbox.start(&mut hang).finish().ok();
+
+    let written = answer_soon(&cluster, "SET rewritten new");
+    assert!(written.contains("has not answered"), "{written}");
+    assert_eq!(answer_soon(&cluster, "GET other-kept"), "$old");
+    cluster.coordinator.wait_for_log("has not answered");
+}
+
+#[test]
 fn a_hung_dump_does_not_hold_up_a_compaction_elsewhere() {
     let sandbox = Sandbox::new();
     let Some(machine) = Machine::of("a", &sandbox) else {
