@@ -15,6 +15,8 @@ use super::{cluster::Cluster, session::Session};
 
 impl Cluster {
     pub async fn recover(self: &Arc<Self>, name: String) -> Result<v1::Recovered, Error> {
+        // An instance that has not been seen may have a later value of any key.
+        self.turn().check_all_seen()?;
         let (mut report, mut after) = (v1::Recovered::default(), None);
         loop {
             let max_value_size = self.config.max_value_size;
@@ -60,10 +62,9 @@ impl Cluster {
             Some(problem) => Err(problem.clone().into()),
             None => Ok(value.deadline.is_none_or(|deadline| deadline > now)),
         }));
-        let wanted =
-            |outcomes: &[_]| Vec::from_iter((0..values.len()).filter(|&i| outcomes[i] == Ok(true)));
+        let tried = Vec::from_iter((0..values.len()).filter(|&i| outcomes[i] == Ok(true)));
         let mut session = Session::open(self);
-        let writes = wanted(&outcomes).into_iter().map(|index| {
+        let writes = tried.iter().map(|&index| {
             let value = &values[index];
             let options = SetOptions {
                 condition: Condition::IfMissing,
@@ -74,14 +75,12 @@ impl Cluster {
             (&value.key[..], Action::Set(&value.data, options))
         });
         let written = session.fill(writes.collect()).await;
-        for (index, answer) in wanted(&outcomes).into_iter().zip(written) {
-            outcomes[index] = answer.map(|answer| answer == Answer::Number(1));
-        }
-        let stores = wanted(&outcomes).into_iter();
-        let stores = stores.map(|index| (&values[index].key[..], Action::Store));
+        // A value that is there already is synced too: an earlier run may have written it in vain.
+        let stores = (tried.iter()).map(|&index| (&values[index].key[..], Action::Store));
         let stored = session.fill(stores.collect()).await;
-        for (index, answer) in wanted(&outcomes).into_iter().zip(stored) {
-            outcomes[index] = answer.map(|answer| answer == Answer::Number(1));
+        for ((index, written), stored) in tried.into_iter().zip(written).zip(stored) {
+            let both = written.and_then(|written| Ok([written, stored?]));
+            outcomes[index] = both.map(|both| both.iter().all(|it| *it == Answer::Number(1)));
         }
         outcomes
     }

@@ -1,8 +1,10 @@
 //! Setting aside is loud, and `admin recover` undoes it.
 
+use std::fs;
+
 use serde_json::json;
 
-use super::{NO_INTERVAL, crash, filled, for_each, redis};
+use super::{NO_INTERVAL, crash, filled, for_each, redis, stop};
 use crate::harness::{Cluster, wait_until};
 
 fn wait_for_set_aside(cluster: &Cluster, count: u64) {
@@ -66,6 +68,7 @@ fn a_forgotten_instances_values_come_back_where_their_keys_have_none() {
     cluster.spawn_instance("a", NO_INTERVAL);
     cluster.wait_for_state("a", "up");
     wait_for_set_aside(&cluster, 3);
+    (cluster.run("admin drain a")).failed(1, &["set aside 3 values", "admin recover a"]);
     assert!(
         cluster
             .ok("admin recover a")
@@ -77,4 +80,44 @@ fn a_forgotten_instances_values_come_back_where_their_keys_have_none() {
     );
     assert_eq!(cluster.json("admin recover a")["recovered"], 0);
     cluster.run("admin recover z").failed(1, &["no instance"]);
+}
+
+/// `a` was forgotten, and has set its three values aside.
+fn with_values_set_aside() -> Cluster {
+    let mut cluster = filled("");
+    crash(&mut cluster, "a");
+    cluster.ok("admin forget a");
+    redis(&cluster, "SET rewritten new; SAVE");
+    cluster.spawn_instance("a", NO_INTERVAL);
+    cluster.wait_for_state("a", "up");
+    wait_for_set_aside(&cluster, 3);
+    cluster
+}
+
+#[test]
+fn nothing_is_put_back_while_an_unseen_instance_may_have_a_later_value() {
+    let mut cluster = with_values_set_aside();
+    stop(&mut cluster, "b");
+    cluster.restart_coordinator();
+    cluster.run("admin recover a").failed(1, &["b is down"]);
+    cluster.restart_instance("b");
+    assert_eq!(cluster.json("admin recover a")["outdated"], 1);
+    assert_eq!(redis(&cluster, "MGET kept rewritten"), "*[$old $new]");
+}
+
+#[test]
+fn a_value_stays_set_aside_until_its_key_has_one_on_disk() {
+    let mut cluster = with_values_set_aside();
+    cluster.ok("admin drain b");
+    let staging = cluster.sandbox.path("a/.redistinto/staging");
+    fs::remove_dir_all(&staging).unwrap();
+    fs::write(&staging, "").unwrap();
+    for _ in 0..2 {
+        cluster.run("admin recover a").failed(1, &["disk_error"]);
+    }
+    cluster.instance("a").kill();
+    fs::remove_file(staging).unwrap();
+    cluster.restart_instance("a");
+    cluster.ok("admin recover a");
+    assert_eq!(redis(&cluster, "MGET kept rewritten"), "*[$old $new]");
 }

@@ -1,7 +1,7 @@
 //! What the operator asks for.
 
 use redistinto_proto::{
-    Error,
+    Code, Error,
     wire::{Answer, Instruction},
 };
 
@@ -22,8 +22,13 @@ impl Engine {
 
     /// The session's next answer is how many keys moved. None do while the shard has another copy.
     pub fn drain(&mut self, session: SessionId, name: &str) -> Result<(), Error> {
-        let (member, _) = self.router.membership.named(name)?;
-        if !self.router.membership[member].replicas().is_empty() {
+        let (member, instance) = self.router.membership.named(name)?;
+        if let count @ 1.. = instance.set_aside() {
+            return Err(Code::Busy.error(format!(
+                "{name} has set aside {count} values, which a drain would leave behind; first run \
+                 `admin recover {name}`"
+            )));
+        } else if !self.router.membership[member].replicas().is_empty() {
             return self.order(session, name, Goal::Retire);
         }
         self.drains

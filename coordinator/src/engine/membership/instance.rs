@@ -76,6 +76,11 @@ impl Instance {
         self.memory = memory.unwrap_or(self.memory);
     }
 
+    /// How many values wait for `admin recover`.
+    pub fn set_aside(&self) -> u64 {
+        self.storage.set_aside
+    }
+
     pub fn name(&self) -> &str {
         &self.name
     }
