@@ -37,6 +37,8 @@ pub struct Settings {
     pub lua_time_limit: Duration,
     /// The bytes that a Lua script may take, and again those that it may write.
     pub lua_memory_limit: u64,
+    /// File descriptors that connections must leave to the rest of this process.
+    pub other_descriptors: usize,
     /// What to present to etcd.
     pub etcd_credentials: EtcdCredentials,
     /// Counts the lines that logs have dropped, for `/metrics`. The program can add its own.
@@ -102,6 +104,7 @@ impl From<Config> for Settings {
             min_copies: 1,
             max_memory: None,
             preset: None,
+            other_descriptors: 0,
             lua_time_limit: Duration::from_secs(5),
             lua_memory_limit: 64 << 20,
             etcd_credentials: EtcdCredentials::default(),

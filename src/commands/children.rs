@@ -65,8 +65,6 @@ impl Child {
             .envs(tokens.iter().copied())
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
-            // Ctrl-C then reaches only `up`, which stops its children in order.
-            .process_group(0)
             .spawn()
             .map_err(cannot_start)?;
         let stdout = process.stdout.take().expect("standard output is piped");

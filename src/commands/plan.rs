@@ -80,7 +80,11 @@ impl Plan<'_> {
 
     /// Starts the coordinator in this process.
     pub fn host_coordinator(&self) -> Result<(Child, oneshot::Receiver<Bound>), Failure> {
+        /// Its lock, its log's segments, and the files that it is writing and syncing.
+        const DESCRIPTORS_OF_AN_INSTANCE: usize = 12;
         let mut settings = self.config.clone();
+        let copies = self.places(0..=self.up.replicas).count();
+        settings.other_descriptors = DESCRIPTORS_OF_AN_INSTANCE * copies;
         let usual = |option, address| (!self.matches.contains_id(option)).then_some(address);
         let config = &mut settings.config;
         config.resp_listen = config.resp_listen.or(usual("resp_listen", RESP_ADDRESS));

@@ -11,7 +11,7 @@ use tracing::{error, info};
 use super::{process::cannot_start, systemd};
 use crate::failure::Failure;
 
-/// These ask for a clean stop. SIGXCPU comes shortly before a SIGKILL.
+/// These ask for a clean stop. Ctrl-C's is first. SIGXCPU comes shortly before a SIGKILL.
 const STOPPING: &[c_int] = &[
     libc::SIGINT,
     libc::SIGTERM,
@@ -57,6 +57,11 @@ impl StopSignals {
     pub async fn next(&mut self) {
         select_all(self.0.iter_mut().map(|signal| Box::pin(signal.recv()))).await;
     }
+
+    /// Waits for Ctrl-C. The kernel and supervisors repeat the other signals by themselves.
+    pub async fn interrupt(&mut self) {
+        self.0[0].recv().await;
+    }
 }
 
 /// A token that is cancelled by a stop signal or, if `supervised`, by the end of standard input.
@@ -70,6 +75,9 @@ pub fn shutdown(supervised: bool) -> Result<CancellationToken, Failure> {
         on_signal.cancel();
     });
     if supervised {
+        // Ctrl-C then reaches only the supervisor, and the terminal's job control stops no write to
+        // the log. This fails for a process that leads its own group, which a shell has started.
+        let _ = rustix::process::setsid();
         let on_end = shutdown.clone();
         let watch = move || {
             let _ = io::copy(&mut io::stdin(), &mut io::sink());

@@ -141,11 +141,11 @@ fn count_names(names: &[String]) -> Result<u16, Failure> {
     }
 }
 
-/// Returns on the second signal, so that a stray repeat of the first does not cost the last dump.
+/// Returns on the second Ctrl-C, so that a stray repeat does not cost the last dump.
 async fn impatience(signals: &mut StopSignals) {
-    signals.next().await;
+    signals.interrupt().await;
     output::note("The instances are dumping. Press Ctrl-C once more to kill them instead.");
-    signals.next().await;
+    signals.interrupt().await;
 }
 
 async fn operate(

@@ -7,7 +7,7 @@ use redistinto_client::{Code, Error};
 use redistinto_proto::v1::{self, values_client::ValuesClient};
 
 use crate::{
-    harness::{Cluster, PATIENCE, Resp, missing, wait_until},
+    harness::{Cluster, PATIENCE, Resp, Sandbox, missing, wait_until},
     overload::{connect, get_large, peak_memory},
 };
 
@@ -248,12 +248,17 @@ async fn grpc_messages_and_windows_are_charged() {
         ValuesClient::new(connection).pipeline(batches).await
     }))
     .await;
-    tight.cluster.coordinator.wait_for_log("dropping a client");
+    // One is dropped only while others are being refused.
+    let large = "x".repeat(1 << 20);
+    wait_until("a client to be dropped", || {
+        let _ = tight.resp().call(&["SET", "k", &large]);
+        (tight.cluster.coordinator.stderr()).contains("dropping a client")
+    });
 }
 
 #[test]
 fn idle_clients_leave_descriptors_for_instances_and_files() {
-    let sandbox = crate::harness::Sandbox::new();
+    let sandbox = Sandbox::new();
     let binary = env!("CARGO_BIN_EXE_redistinto");
     let script = format!(
         "-c 'ulimit -n 256; exec {binary} coordinator --supervised --json --listen 127.0.0.1:0 \
@@ -279,4 +284,20 @@ fn idle_clients_leave_descriptors_for_instances_and_files() {
     wait_until("the instance", || client.run("SET other v") == "+OK");
     assert_eq!(client.run("GET k"), "nil");
     assert!(!coordinator.stderr().contains("Too many open files"));
+}
+
+#[test]
+fn idle_clients_leave_descriptors_to_the_instances_of_one_process() {
+    let (sandbox, binary) = (Sandbox::new(), env!("CARGO_BIN_EXE_redistinto"));
+    let script = format!(
+        "-c 'ulimit -n 600; exec {binary} up --in-process --json --listen :0 --resp-listen :0 \
+         --http-listen off --persistence log --instances 36 --entries 64'"
+    );
+    let mut up = sandbox.start(&mut sandbox.program("sh", &script));
+    let resp = up.first_report()["resp"].as_str().unwrap().parse().unwrap();
+    let (mut client, _idle) = (Resp::connect(resp), Tight::flood(resp, 600, b""));
+    let refusal = Resp::connect(resp).read().unwrap();
+    assert!(refusal.to_string().contains("--max-connections"));
+    let pairs = String::from_iter((0..36).map(|key| format!(" {key} v")));
+    assert_eq!(client.run(&format!("MSET{pairs}; SAVE")), "+OK; +OK");
 }

@@ -132,6 +132,39 @@ fn up_stops_cleanly_when_its_terminal_closes_but_not_under_nohup() {
     }
 }
 
+#[test]
+fn a_stop_signal_that_is_repeated_does_not_cost_up_its_dump() {
+    for (signal, mode) in [(Signal::TERM, ""), (Signal::XCPU, "--in-process")] {
+        let sandbox = Sandbox::new();
+        let mut up = sandbox.start(&mut sandbox.command(&format!("{UP} {mode}")));
+        let resp = up.first_report()["resp"].as_str().unwrap().parse().unwrap();
+        let pairs = String::from_iter((0..2000).map(|key| format!(" {key} v")));
+        assert_eq!(Resp::connect(resp).run(&format!("MSET{pairs}")), "+OK");
+        wait_until("its end", || {
+            up.signal(signal);
+            !up.is_running()
+        });
+        up.wait().ok();
+        let files = fs::read_dir(sandbox.path("redistinto-data/instance-1")).unwrap();
+        assert_eq!(files.count(), 2000 + 1);
+    }
+}
+
+#[test]
+fn a_terminal_that_stops_background_output_stops_no_server_of_up() {
+    if !require("script") {
+        return;
+    }
+    let (sandbox, binary) = (Sandbox::new(), env!("CARGO_BIN_EXE_redistinto"));
+    sandbox.write("one.esi", "GET k\nSET k v");
+    let mut terminal = sandbox.program("script", "--quiet --return /dev/null --command");
+    terminal.arg(format!(
+        "stty tostop; '{binary}' {UP} --log-level info --run one.esi"
+    ));
+    let shown = sandbox.start(&mut terminal).wait().ok();
+    assert!(shown.contains("joined the coordinator"), "{shown}");
+}
+
 /// A named pipe that is full, and whose reader reads nothing.
 fn full_pipe(sandbox: &Sandbox) -> fs::File {
     use rustix::fs::{Mode, OFlags, open};

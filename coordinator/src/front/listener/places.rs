@@ -37,7 +37,8 @@ impl Descriptors {
         let files = files.min(1 << 28) as usize;
         let ports = 1 + (config.resp_listen.iter().chain(&config.http_listen)).count();
         let surplus = (files / 16).clamp(4, MAX_SURPLUS);
-        let shared = files.saturating_sub(KEPT_BACK.min(files / 4) + ports * (surplus + ASSURED));
+        let kept_back = KEPT_BACK.min(files / 4) + config.other_descriptors.min(files);
+        let shared = files.saturating_sub(kept_back + ports * (surplus + ASSURED));
         let (wanted, possible) = (&mut config.config.limits.max_connections, shared + ASSURED);
         if *wanted > possible {
             warn!(
