@@ -59,6 +59,7 @@ pub struct CoordinatorOptions {
     client_timeout: Duration,
     /// The copies in sync, the primary's included, that a write needs
     #[arg(long, value_name = "N", default_value_t = Settings::default().min_copies)]
+    #[arg(value_parser = units::count::<usize>)]
     pub min_copies: usize,
     /// How long a Lua script may run before it is stopped
     #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = units::positive_seconds)]
@@ -67,7 +68,7 @@ pub struct CoordinatorOptions {
     #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = units::size)]
     lua_memory_limit: u64,
     /// Threads that serve connections [default: half the cores available, or 1 under --in-process]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    #[arg(long, value_name = "N", value_parser = |text: &str| units::count_in(text, 1..=1024_u16))]
     pub threads: Option<u16>,
     #[command(flatten)]
     election: ElectionOptions,

@@ -91,7 +91,8 @@ impl InstanceOptions {
         let mut settings = self
             .store
             .settings(self.name, self.mount, self.dial.target()?);
-        (settings.algorithm, settings.replica_of) = (Some(self.replacement), self.replica_of);
+        settings.algorithm = Some(self.replacement);
+        settings.replica_of = self.replica_of.filter(units::is_on);
         Ok(settings)
     }
 }

@@ -185,7 +185,7 @@ pub const MOST_INSTANCES: u16 = 256;
 pub struct Up {
     /// How many instances to start
     #[arg(long, value_name = "N", default_value_t = 3)]
-    #[arg(value_parser = clap::value_parser!(u16).range(1..=i64::from(MOST_INSTANCES)))]
+    #[arg(value_parser = |text: &str| units::count_in(text, 1..=MOST_INSTANCES))]
     pub instances: u16,
     /// Start instances with these names instead of instance-1, instance-2 and so on
     #[arg(
@@ -200,7 +200,7 @@ pub struct Up {
     pub in_process: bool,
     /// How many replicas each instance gets
     #[arg(long, value_name = "N", default_value_t = 0)]
-    #[arg(value_parser = clap::value_parser!(u8).range(..Settings::MAX_COPIES as i64))]
+    #[arg(value_parser = |text: &str| units::count_in(text, 0..=Settings::MAX_COPIES as u8 - 1))]
     pub replicas: u8,
     /// Run these scripts, print the entry map and stop
     #[arg(long, value_name = "SCRIPT", num_args = 1..)]

@@ -3,7 +3,9 @@
 use std::{
     env,
     ffi::OsStr,
+    fmt::Display,
     net::{SocketAddr, ToSocketAddrs},
+    ops::RangeInclusive,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -28,6 +30,16 @@ pub fn is_on(value: &impl AsRef<OsStr>) -> bool {
 fn is_none(text: &str) -> bool {
     let words = ["off", "none", "no", "false", "never", "disabled"];
     (words.iter()).any(|word| text.trim().eq_ignore_ascii_case(word))
+}
+
+/// A count that must lie in `range`.
+pub fn count_in<T: TryFrom<u64> + PartialOrd + Display>(
+    text: &str,
+    range: RangeInclusive<T>,
+) -> Result<T, String> {
+    let count = count(text).ok().filter(|count| range.contains(count));
+    let (least, most) = range.into_inner();
+    count.ok_or_else(|| format!("write a whole number from {least} to {most}"))
 }
 
 /// A size, where `off` is none.

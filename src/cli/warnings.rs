@@ -23,6 +23,7 @@ pub fn ambiguities(matches: &ArgMatches) -> Vec<String> {
         let doubt = match id {
             "alpha" | "headroom" => fraction(typed),
             "blocked_keys" | "http_hosts" => list(typed),
+            "sync" => months(typed),
             _ if matches.try_get_one::<Duration>(id).is_ok() => months(typed),
             _ => (matches.try_get_one::<PathBuf>(id).ok().flatten()).and_then(|path| literal(path)),
         };

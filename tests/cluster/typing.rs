@@ -22,6 +22,8 @@ fn the_usual_spellings_work_in_flags_variables_and_the_file() {
         ("entries", "1M"),
         ("entry-size", "1"),
         ("max-connections", "1,000"),
+        ("min-copies", "1 "),
+        ("replicas", " 0"),
         ("log-level", "Warning"),
     ];
     for layer in ["flag", "variable", "file"] {
@@ -57,6 +59,19 @@ fn an_ambiguous_value_keeps_its_meaning_and_gets_one_warning() {
     }
     let alone = sandbox.spawn("coordinator --listen :0 --alpha 0.5");
     alone.wait_for_log("50 is a half");
+    let warnings = up(&Sandbox::new(), "--sync 1M").exited(0).stderr;
+    assert!(warnings.contains("--sync 1M counts months"), "{warnings}");
+}
+
+#[test]
+fn a_replica_of_off_is_no_replica() {
+    let mut cluster = Cluster::start("", &[]);
+    cluster.spawn_instance("a", "--replica-of off");
+    cluster.wait_for_state("a", "up");
+    assert_eq!(
+        cluster.json("admin instances")["instances"][0]["shard"],
+        "a"
+    );
 }
 
 #[test]
