@@ -28,10 +28,10 @@ fn a_backup_restores_into_another_shape_and_is_on_disk_at_once() {
         report,
         json!({"values": 1504, "expired": 0, "left_out": []})
     );
-    assert_eq!(
-        new.json("admin instances")["instances"][1]["unsynced_ms"],
-        0
-    );
+    // Only the restore can have synced within the hour. The report of that comes a little later.
+    wait_until("the log to be synced", || {
+        new.json("admin instances")["instances"][1]["unsynced_ms"] == 0
+    });
     new.restart_instance("a");
     new.restart_instance("b");
     assert!(contents(new.resp) == contents(old.resp));
