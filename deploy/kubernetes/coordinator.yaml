@@ -61,6 +61,7 @@ spec:
             - --listen=0.0.0.0:7380
             - --resp-listen=0.0.0.0:7379
             - --http-listen=0.0.0.0:7381
+            - --http-hosts=redistinto,redistinto-coordinator
             - --client-token-file=/tokens/client
             - --operator-token-file=/tokens/operator
             - --instance-token-file=/tokens/instance
