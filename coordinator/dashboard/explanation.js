@@ -27,7 +27,7 @@ export function showStepping(paused, obstacle) {
   step.disabled = !paused || Boolean(obstacle);
   step.title = obstacle || (paused ? "" : "Pause scripts first");
   setText(byId("how-to-step"), paused
-    ? "Scripts are paused. Step runs one statement and explains it here, as redistinto admin step does."
+    ? "Scripts are paused. Step runs one statement and explains it above the entry maps, as redistinto admin step does."
     : "To go one statement at a time, press Pause scripts, start a script, and press Step.");
 }
 

@@ -54,6 +54,21 @@ fn a_serial_scheduler_runs_one_statement_for_each_step() {
 }
 
 #[test]
+fn a_step_says_who_blocks_a_script_and_how_it_ends() {
+    let cluster = Cluster::start("--scheduler fifo --blocked-keys gate", &[""]);
+    cluster.ok("admin pause");
+    for (name, source) in [("p", "GET gate"), ("q", "SET k 1"), ("r", "GET k")] {
+        cluster.sandbox.write(name, source);
+    }
+    let _run = cluster.spawn("run p q r");
+    cluster.wait_for_script("r", "ready");
+    for line in ["lock: held by the operator", "aborts: ", "ends: "] {
+        let printed = cluster.ok("admin step");
+        assert!(printed.contains(line), "{printed}");
+    }
+}
+
+#[test]
 fn concurrent_scripts_take_their_steps_in_rotation() {
     let cluster = Cluster::start("", &[""]);
     cluster.ok("admin pause");

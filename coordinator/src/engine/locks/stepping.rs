@@ -97,7 +97,10 @@ impl Scripts {
     fn nothing_can_run(&self) -> Error {
         let (_, blocked, _) = self.sizes();
         Code::NoSuchScript.error(match blocked {
-            0 => "no script has a statement to run; start one with `redistinto run`",
+            0 => {
+                "no script has a statement to run; start one with `redistinto run`, or see \
+                 whether a client has stopped reading its script's output"
+            }
             _ => "no script can run; `admin scripts` shows the locks that they wait for",
         })
     }

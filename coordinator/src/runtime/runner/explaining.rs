@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use redistinto_proto::{v1, wire::Detail};
 
-use super::script::{Runner, Terminal};
+use super::script::{Outcome, Runner, Terminal};
 use crate::{engine::Ending, model::Findings};
 
 const SHOWN_KEY_BYTES: usize = 1024;
@@ -63,14 +63,26 @@ impl<T: Terminal> Runner<T> {
     }
 
     /// Finishes the explanation, if there is one. It goes with the next event.
-    pub(super) fn conclude(&mut self, outcome: &str) {
+    pub(super) fn conclude(&mut self, outcome: Outcome) {
         let Some(mut draft) = self.draft.take() else {
             return;
         };
         let findings = std::mem::take(&mut self.findings);
         (draft.instance, draft.placement) = (findings.instance, findings.placement);
-        (draft.write, draft.outcome) = (findings.write.map(|write| *write), outcome.into());
+        draft.write = findings.write.map(|write| *write);
+        let (name, holder, problem, ends) = match outcome {
+            Outcome::Done => ("ok", None, None, self.remaining == Some(0)),
+            Outcome::Blocked(holder) => ("blocked", Some(holder.clone()), None, false),
+            Outcome::Failed(error) => {
+                let problem = Some(error.message.clone());
+                (error.code.name(), None, problem, self.remaining.is_some())
+            }
+        };
+        (draft.outcome, draft.holder, draft.problem, draft.ends) =
+            (name.into(), holder, problem, ends);
         (self.cluster.untimed_turn().scripts).tell_step(self.id(), &draft);
+        // The script's own client has these from its events.
+        (draft.holder, draft.problem, draft.ends) = (None, None, false);
         self.explanation = self.explains.then_some(draft);
     }
 }

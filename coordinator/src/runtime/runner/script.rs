@@ -27,6 +27,13 @@ const REPORT_AGE: Duration = Duration::from_millis(20);
 /// How long a client can keep its script's turn waiting.
 const PATIENCE: Duration = Duration::from_secs(2);
 
+/// What came of a statement.
+pub(super) enum Outcome<'a> {
+    Done,
+    Blocked(&'a v1::Holder),
+    Failed(&'a Error),
+}
+
 /// Where a script's statements come from, and where its events go.
 pub trait Terminal {
     /// `None` when no more will come. Dropping the future loses nothing.
@@ -96,7 +103,12 @@ impl<T: Terminal> Runner<T> {
             Some(ran) => ran.err().unwrap_or(Ending::Finished),
             None => Ending::Disconnected(stopped()),
         };
-        self.conclude(ending.error().map_or("ok", |error| error.code.name()));
+        self.conclude(
+            ending
+                .error()
+                .as_ref()
+                .map_or(Outcome::Done, Outcome::Failed),
+        );
         let error = self.arrival.depart(ending).error();
         let line = self.line.filter(|_| error.is_some());
         self.emit(

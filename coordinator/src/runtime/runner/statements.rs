@@ -7,7 +7,7 @@ use redistinto_proto::{
     wire::{Action, Answer, Condition, SetOptions},
 };
 
-use super::script::{Runner, Terminal};
+use super::script::{Outcome, Runner, Terminal};
 use crate::{
     engine::{Acquired, Ending},
     model::{Command, FencingToken, Findings, trim},
@@ -43,7 +43,7 @@ impl<T: Terminal> Runner<T> {
         };
         self.finish_reads().await?;
         self.log(&statement, error.code.name());
-        self.conclude(error.code.name());
+        self.conclude(Outcome::Failed(&error));
         if self.remaining.is_some() {
             return Err(Ending::Aborted(error));
         }
@@ -69,7 +69,7 @@ impl<T: Terminal> Runner<T> {
                     .into());
             }
         }
-        self.conclude("ok");
+        self.conclude(Outcome::Done);
         self.emit(
             Event::Executed(v1::Executed {
                 line: statement.line,
@@ -115,15 +115,15 @@ impl<T: Terminal> Runner<T> {
             };
             let holder = match acquired {
                 Acquired::Granted(token) => return Ok(token),
-                Acquired::Blocked(holder) => Some(holder),
+                Acquired::Blocked(holder) => holder,
             };
             self.finish_reads().await?;
-            self.conclude("blocked");
+            self.conclude(Outcome::Blocked(&holder));
             self.emit(
                 Event::Waiting(v1::Waiting {
                     line: statement.line,
                     key: key.clone(),
-                    holder,
+                    holder: Some(holder),
                 }),
                 0,
             );
@@ -165,7 +165,7 @@ impl<T: Terminal> Runner<T> {
                 .value
                 .as_ref()
                 .inspect(|value| self.note_value(value));
-            self.conclude("ok");
+            self.conclude(Outcome::Done);
             self.emit(Event::Executed(executed), bytes);
             self.report_if_due().await?;
         }

@@ -36,6 +36,7 @@ impl From<v1::Explanation> for Explained {
             text.extend(storage::write(write, facts.size.unwrap_or(0)));
         }
         text.extend(facts.wake.iter().flat_map(scheduling::wake));
+        text.extend(ending(&facts));
         let statement = statement(&facts);
         Self {
             facts,
@@ -70,10 +71,24 @@ fn lock(facts: &v1::Explanation) -> Option<String> {
     Some(match (&*facts.op, &*facts.outcome, instance) {
         ("GET", "ok", Some(instance)) => format!("lock: taken; the key is on {instance}"),
         ("GET", "ok", None) => "lock: taken; the key is on no instance".into(),
-        ("STORE", "ok", Some(instance)) => {
-            format!("lock: released, once {instance} has stored the value")
+        ("GET", "blocked", _) => {
+            let holder = facts.holder.as_ref()?;
+            let holder = holder.script_id.map_or("the operator".into(), |id| {
+                format!("script {id} ({})", name(&holder.name))
+            });
+            format!("lock: held by {holder}, so this script waits")
         }
+        ("STORE", "ok", Some(instance)) => format!("lock: released; the key is on {instance}"),
         ("STORE", "ok", None) => "lock: released; there is no value to store".into(),
         _ => return None,
+    })
+}
+
+fn ending(facts: &v1::Explanation) -> Option<String> {
+    Some(match (facts.problem.as_deref().map(name), facts.ends) {
+        (Some(problem), true) => format!("aborts: {problem}"),
+        (Some(problem), false) => format!("fails: {problem}"),
+        (None, true) => "ends: the script has finished, and its locks are released".into(),
+        (None, false) => return None,
     })
 }

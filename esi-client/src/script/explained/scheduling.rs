@@ -82,10 +82,14 @@ pub(super) fn wake(wake: &v1::Wake) -> Vec<String> {
     )];
     let running = wake.running.as_ref().and_then(|running| running.figure);
     if let (Some(theirs), Some(ours)) = (woken.figure.map(figure), running.map(figure)) {
-        lines.push(match wake.preempts {
-            true => format!("  {theirs} against this script's {ours} left, so it is preempted"),
-            false => format!("  {theirs} against this script's {ours} left, so it keeps the turn"),
-        });
+        let (relation, result) = match wake.preempts {
+            true => ("less", "is preempted"),
+            false => ("not less", "goes on"),
+        };
+        lines.push(format!(
+            "  {theirs} is {relation} than the {ours} that the running script has left, so the \
+             running script {result}"
+        ));
     }
     lines
 }
