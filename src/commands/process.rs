@@ -1,6 +1,9 @@
 //! What a process sets up before its work: a runtime, the log and its limits.
 
-use std::io::{self, IsTerminal};
+use std::{
+    hint::black_box,
+    io::{self, IsTerminal},
+};
 
 use redistinto_proto::Code;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -33,6 +36,13 @@ pub fn as_server(
 pub fn prepare_for_servers(logging: &Logging, usual_level: LevelFilter) {
     start_logging(logging, logging.log_level.unwrap_or(usual_level));
     raise_descriptor_limit();
+    keep_batch_buffers();
+}
+
+/// glibc maps and unmaps each buffer as large as a batch, at a page fault for every page, until it
+/// has seen a larger one freed. This one is never touched, and so takes no memory.
+fn keep_batch_buffers() {
+    drop(black_box(Vec::<u8>::with_capacity(2 << 20)));
 }
 
 pub fn server_runtime(threads: usize) -> Result<Runtime, Failure> {

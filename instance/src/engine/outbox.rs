@@ -128,7 +128,7 @@ impl Outbox {
     /// store's figures must be sent `anyway`.
     pub(super) fn seal(&mut self, unit: Option<Unit>, mark: u64, anyway: bool) {
         if anyway || unit.is_some() || !self.open.is_empty() {
-            (self.last_size, self.answers) = (self.open.len().min(MESSAGE_BYTES), 0);
+            (self.last_size, self.answers) = (self.open.len().min(2 * MESSAGE_BYTES), 0);
             let records = mem::take(&mut self.open).into();
             let subjects = mem::take(&mut self.subjects);
             let explained = mem::take(&mut self.explained);

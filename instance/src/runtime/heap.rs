@@ -20,10 +20,12 @@ impl Heap {
         if bound.0.is_some() {
             // Left alone, glibc keeps up to 64 MiB after one large value.
             let kept = bound.buffer(32 << 20, 32) as libc::c_int;
+            // A larger buffer gets a mapping of its own, and so leaves no hole in the heap.
+            let largest = bound.buffer(32 << 20, 128) as libc::c_int;
             let [on, unused]: [libc::c_ulong; 2] = [1, 0];
             // SAFETY: these calls take only numbers, and change no memory that is in use.
             unsafe {
-                libc::mallopt(libc::M_MMAP_THRESHOLD, kept);
+                libc::mallopt(libc::M_MMAP_THRESHOLD, largest);
                 libc::mallopt(libc::M_TRIM_THRESHOLD, kept);
                 // A huge page would round each of the store's arrays up to 2 MiB.
                 libc::prctl(libc::PR_SET_THP_DISABLE, on, unused, unused, unused);

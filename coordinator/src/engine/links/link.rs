@@ -194,12 +194,14 @@ impl Link {
     pub fn close_full_batch(&mut self) -> bool {
         let is_full = self.open.len() >= BATCH_BYTES && !self.mid_request;
         if is_full {
-            self.close_batch(Vec::new());
+            self.close_batch();
         }
         is_full
     }
 
-    fn close_batch(&mut self, next: Vec<u8>) {
+    fn close_batch(&mut self) {
+        // The next is likely to be as large, and growing it would copy it.
+        let next = Vec::with_capacity(self.open.len().min(BATCH_BYTES) * 3 / 2);
         let (bytes, end) = (
             mem::replace(&mut self.open, next).into(),
             self.next_serial(),
@@ -214,8 +216,8 @@ impl Link {
         if !self.control.is_empty() || held || self.is_suspended || self.loaded.is_none() {
             return self.control.pop_front();
         }
-        if let (true, length @ 1..) = (self.closed.is_empty(), self.open.len()) {
-            self.close_batch(Vec::with_capacity(length + length / 4));
+        if self.closed.is_empty() && !self.open.is_empty() {
+            self.close_batch();
         }
         let batch = self.closed.pop_front()?;
         if !self.keeps_batches || batch.first == batch.end {
