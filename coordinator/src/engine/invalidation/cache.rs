@@ -14,6 +14,10 @@ use crate::model::{Fingerprint, Litter};
 /// Age only frees what is no longer read, since writes invalidate.
 const GENERATION_AGE: Duration = Duration::from_secs(300);
 
+/// Once a generation has filled up, one miss in so many fills the cache. A fill costs more than a
+/// hit saves, and the keys that are read often still get in.
+const FILLED_WHEN_FULL: u32 = 8;
+
 pub struct ReadCache {
     cache: Option<RollOverCache>,
     limits: Option<CacheLimits>,
@@ -21,6 +25,7 @@ pub struct ReadCache {
     earlier: CacheCounters,
     /// The latest that the clock has shown. An instance may have expired values by that.
     time: Timestamp,
+    misses_when_full: u32,
 }
 
 impl ReadCache {
@@ -36,6 +41,7 @@ impl ReadCache {
             limits,
             earlier: CacheCounters::default(),
             time: Timestamp(0),
+            misses_when_full: 0,
         }
     }
 
@@ -65,6 +71,19 @@ impl ReadCache {
             deadline: cached.deadline.map(|deadline| deadline.0),
             pinned: cached.pinned,
         })
+    }
+
+    /// Whether the value of a read that has missed is to be inserted.
+    #[inline]
+    pub fn wants_fill(&mut self) -> bool {
+        let (Some(cache), Some(limits)) = (&self.cache, self.limits) else {
+            return false;
+        };
+        if cache.counters().bytes <= limits.bytes / 2 {
+            return true;
+        }
+        self.misses_when_full = (self.misses_when_full + 1) % FILLED_WHEN_FULL;
+        self.misses_when_full == 0
     }
 
     pub fn insert(&mut self, key: Fingerprint, value: &Value) {

@@ -62,7 +62,7 @@ impl Router {
             Answer::Value(value) => {
                 self.counters.hits += 1;
                 // A write or flush that is still unanswered came after this read, and outdates it.
-                if self.invalidation.cache.is_on()
+                if self.invalidation.cache.wants_fill()
                     && let Some(slot) = self.directory.get(key)
                     && (slot.member() == member && !slot.is_being_written())
                     && (self.membership[member].is_up()
