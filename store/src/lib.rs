@@ -49,6 +49,8 @@ pub use database::{Database, Keyspace};
 pub use geometry::{Entry, Geometry, SetupError, Span};
 #[doc(hidden)]
 pub use lease::Lease;
+#[doc(hidden)]
+pub use memory::prefetch;
 pub use policy::{Algorithm, LARGE_STORE_ENTRIES, Policy, Replace, Replacement, UnknownChoice};
 pub use reader::{AttachError, Attributes, Reader, Unsettled};
 pub use region::{InvalidRegionName, region_name};

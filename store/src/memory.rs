@@ -182,8 +182,9 @@ impl<T: Plain> Column<T> {
     }
 }
 
+/// Asks the processor to start loading what is at any address, and does not wait for it.
 #[inline]
-fn prefetch<T>(address: *const T) {
+pub fn prefetch<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch is a hint that never faults, and SSE is part of x86-64.
     unsafe {

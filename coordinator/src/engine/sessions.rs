@@ -4,6 +4,7 @@ use std::{collections::VecDeque, mem, time::Duration};
 
 use bytes::Bytes;
 use redistinto_proto::wire::Answer;
+use redistinto_store::prefetch;
 use slab::Slab;
 
 use crate::model::{Delivery, SessionId, Ticket, trim};
@@ -153,16 +154,17 @@ impl Sessions {
         }
     }
 
-    /// Loads an answer's place into the processor's cache.
+    /// Starts loading an answer's place into the processor's cache.
     #[inline]
     pub fn warm(&self, ticket: Ticket) {
         let queue = &self.queues[ticket.session as usize];
         let awaited = queue
             .awaited
             .get(ticket.position.wrapping_sub(queue.first) as usize);
-        std::hint::black_box(
-            awaited.map(|awaited| (awaited.delivery.is_some(), awaited.missing_parts)),
-        );
+        if let Some(awaited) = awaited {
+            prefetch(&awaited.delivery);
+            prefetch(&awaited.missing_parts);
+        }
     }
 
     /// Adds an instance's part to an answer. Tells whether it was the last, which leaves the

@@ -1,6 +1,6 @@
 //! One of the directory's flat tables, and the 12 bytes that it has for a key.
 
-use std::hint::black_box;
+use redistinto_store::prefetch;
 
 use crate::model::MemberId;
 
@@ -107,12 +107,12 @@ impl Table {
         }
     }
 
-    /// Loads a key's slot into the processor's cache. In a loop, the loads overlap.
+    /// Starts loading a key's slot into the processor's cache.
     #[inline]
     pub fn warm(&self, bits: u64) {
         // A search often runs on into the next cache line.
-        for index in [0, 4].map(|ahead| self.home(bits) + ahead) {
-            black_box(self.slots.get(index).map(|slot| slot.flags));
+        for index in [0, 5].map(|ahead| self.home(bits) + ahead) {
+            prefetch(self.slots.as_ptr().wrapping_add(index));
         }
     }
 
