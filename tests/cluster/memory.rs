@@ -144,6 +144,77 @@ fn small_input_that_would_take_much_memory_is_refused() {
 }
 
 #[test]
+fn a_gated_transaction_has_the_same_limit_on_its_replies() {
+    let Some(tight) = Tight::start(1) else { return };
+    let (mut client, commands) = (tight.resp(), "COMMAND\r\n".repeat(25_000));
+    client
+        .send(format!("MULTI\r\nRENAME a b\r\n{commands}EXEC\r\n"))
+        .unwrap();
+    let exec = replies(&mut client, 25_003).pop().unwrap();
+    assert!(exec.contains(OPTION), "{exec}");
+    assert_eq!(client.run("PING"), "+PONG");
+}
+
+#[test]
+fn scripts_are_charged_while_they_run_and_for_their_replies() {
+    let Some(tight) = Tight::start(1) else { return };
+    let eval = |script| Resp::encode(&["EVAL", script, "0"]);
+    let hog = "local s, t = ('x'):rep(100):rep(1000), {} for i = 1, 600 do t[i] = s .. i end";
+    let large = "local s, t = ('x'):rep(100):rep(1000), {} for i = 1, 70 do t[i] = s end return t";
+    let errors = "local s = ('x'):rep(100):rep(1000) local kept = s:rep(15) for i = 1, 1000 do \
+                  pcall(string.gsub, 'a', 'a', function() error(s, 0) end) end return 1";
+    let mut client = tight.resp();
+    client.send(eval(errors)).unwrap();
+    assert_eq!(replies(&mut client, 1), [":1"]);
+    for mut client in Vec::from_iter((0..16).map(|_| {
+        let mut client = tight.resp();
+        client.send(eval(hog)).map(|()| client).unwrap()
+    })) {
+        assert!(replies(&mut client, 1)[0].contains(OPTION));
+    }
+    let mut unread = Vec::new();
+    for _ in 0..20 {
+        let client = Tight::flood(tight.cluster.resp, 1, &eval(large)).remove(0);
+        let mut marker = [0];
+        client.peek(&mut marker).unwrap();
+        unread.push((marker, client));
+    }
+    assert_eq!(unread[0].0, *b"*");
+    assert!(unread.iter().any(|(marker, _)| marker == b"-"));
+}
+
+#[test]
+fn replies_that_need_no_instance_are_refused_too() {
+    let Some(tight) = Tight::start(1) else { return };
+    let (name, mut asking) = ("n".repeat(1000), tight.resp());
+    let _named = Vec::from_iter((0..100).map(|_| {
+        let mut client = tight.resp();
+        client.run(&format!("CLIENT SETNAME {name}"));
+        client
+    }));
+    assert!(asking.run("CLIENT LIST").contains(&name));
+    tight.resp().run("SETRANGE large 16770000 x");
+    let greedy = Tight::flood(tight.cluster.resp, 1, b"GET large\r\n");
+    greedy[0].peek(&mut [0]).unwrap();
+    assert!(asking.run("CLIENT LIST").contains(OPTION));
+}
+
+#[test]
+fn a_wait_ends_when_the_requests_behind_it_fill_the_budget() {
+    let Some(tight) = Tight::start(1) else { return };
+    let mut client = tight.resp();
+    client.socket().set_write_timeout(Some(PATIENCE)).unwrap();
+    let sets = Resp::encode(&["SET", "k", &"x".repeat(10_000)]).repeat(4000);
+    client.send([b"WAIT 1 0\r\n", &sets[..]].concat()).unwrap();
+    assert_eq!(replies(&mut client, 2), [":0", "+OK"]);
+    drop(client);
+    wait_until("room for a large value", || {
+        let reply = tight.resp().call(&["SET", "k", &"x".repeat(4 << 20)]);
+        reply.is_ok_and(|reply| reply.marker == '+')
+    });
+}
+
+#[test]
 fn a_listing_is_refused_by_how_many_keys_match() {
     let Some(tight) = Tight::start(3) else { return };
     let mut client = tight.resp();

@@ -26,5 +26,5 @@ pub use self::{
     events::{Admission, Departure, Engine},
     locks::{Acquired, Ending, Kind, Scripts},
     membership::Duplicate,
-    router::{Entry, Router, Wake, Watched, check_bounds},
+    router::{Committed, Entry, Router, Wake, Watched, Writes, check_bounds},
 };

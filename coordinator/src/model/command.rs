@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use bytes::Bytes;
-use redistinto_proto::wire::{Action, Answer, Detail, Op, Pick};
+use redistinto_proto::wire::{Action, Answer, Detail, Expiry, Op, Pick};
 use redistinto_store::Database;
 
 use super::{
@@ -24,9 +24,11 @@ pub struct Command<'a> {
     /// Whether the session is told when the key that it reads next changes.
     pub track: bool,
     pub bypass_cache: bool,
+    /// Whether it reads for a gated request, which counts its own hits and misses.
+    pub is_fetch: bool,
     /// Whether it fails if it would replace a value.
     pub sparing: bool,
-    /// Whether it gives a new name to the value that the next command deletes.
+    /// Whether it gives a new name to the value that the next command deletes or overwrites.
     pub renames: bool,
     /// Of a write: whether its reasons are kept for its session.
     pub explain: Option<Detail>,
@@ -63,6 +65,7 @@ impl<'a> Command<'a> {
             relative: false,
             track: false,
             bypass_cache: false,
+            is_fetch: false,
             sparing: false,
             renames: false,
             explain: None,
@@ -97,6 +100,18 @@ impl<'a> Command<'a> {
             *deadline = deadline.saturating_add(unix_millis).min(i64::MAX as u64);
         }
         self
+    }
+}
+
+/// Whether an action at this time leaves its key with no value, whatever that was.
+#[inline]
+pub fn is_blind(action: Action, unix_millis: u64) -> bool {
+    match action {
+        Action::Delete | Action::Take => true,
+        Action::GetAndExpire(Expiry::At(at)) => at <= unix_millis,
+        // A time that has passed is sooner than any live value's deadline.
+        Action::Expire(at, only) => at <= unix_millis && !(only.set || only.unset || only.later),
+        _ => false,
     }
 }
 

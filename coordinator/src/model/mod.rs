@@ -14,7 +14,7 @@ use redistinto_proto::{Code, Error};
 
 pub use self::{
     allowance::{Allowance, SMALL, TINY, share_is_spent},
-    command::{Command, Delivery, footprint},
+    command::{Command, Delivery, footprint, is_blind},
     findings::Findings,
     fingerprint::{Fingerprint, Fingerprinter},
     ids::{Attachment, FencingToken, MemberId, ScriptId, SessionId, Ticket},

@@ -331,7 +331,8 @@ impl Session {
                     size,
                 },
             );
-            self.operator.skip();
+            self.operator
+                .skip(matches!(instruction, Instruction::Renaming(..)));
             return Step::Done;
         }
         let step = self.operate(data, instruction, op, key);

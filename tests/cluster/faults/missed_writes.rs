@@ -5,7 +5,7 @@ use std::{
     os::unix::fs::PermissionsExt,
 };
 
-use super::{NO_INTERVAL, assert_on, for_each, redis, stop};
+use super::{NO_INTERVAL, QUICK, assert_on, crash, for_each, redis, stop};
 use crate::harness::{Cluster, Etcd, LateCall, Machine, Sandbox, wait_until};
 
 #[test]
@@ -150,4 +150,24 @@ fn a_deadline_in_the_past_deletes_a_key_of_an_instance_that_has_not_been_seen() 
         redis(&cluster, "MGET 0 1 2 3 4 5 6"),
         "*[nil nil nil nil nil nil $v]"
     );
+}
+
+#[test]
+fn a_past_deadline_in_a_script_deletes_a_key_whose_instance_is_away() {
+    let mut cluster = Cluster::start(QUICK, &[NO_INTERVAL]);
+    redis(&cluster, "MSET down 1 set 1 expire 1 getex 1 kept 1; SAVE");
+    cluster.spawn_instance("b", NO_INTERVAL);
+    cluster.wait_for_state("b", "up");
+    let run = |cluster: &Cluster, key: &str, call: &str| {
+        let reply = redis(cluster, &format!("EVAL redis.call({call}) 1 {key}"));
+        assert_eq!(reply, "nil");
+    };
+    crash(&mut cluster, "a");
+    run(&cluster, "down", "'set','down',2,'pxat',1");
+    cluster.restart_coordinator();
+    run(&cluster, "set", "'set','set',2,'pxat',1");
+    run(&cluster, "expire", "'expire','expire',0");
+    run(&cluster, "getex", "'getex','getex','pxat',1");
+    cluster.restart_instance("a");
+    assert_eq!(redis(&cluster, "KEYS *"), "*[$kept]");
 }

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use crate::harness::{Cluster, RedisServer, Resp, require, wait_until};
 
 /// Runs a script, given its keys and then its arguments.
-fn eval(resp: &mut Resp, script: &str, rest: &str) -> String {
+pub fn eval(resp: &mut Resp, script: &str, rest: &str) -> String {
     let words = Vec::from_iter(["EVAL", script].into_iter().chain(rest.split(' ')));
     resp.call(&words).unwrap().to_string()
 }
@@ -107,9 +107,14 @@ fn a_script_past_a_limit_writes_nothing_and_frees_its_keys() {
             time,
         ),
         ("return ('a'):rep(60):find(('a-'):rep(30) .. 'b')", time),
-        ("table.insert({}, -2e8, 1)", time),
         ("local s = 'x' while true do s = s .. s end", memory),
         ("pcall(string.rep, 'x', 1e8) return 1", memory),
+        (
+            "local s, kept = ('x'):rep(1e5), {} for i = 1, 100 do \
+             kept[i] = coroutine.create(function() ('a'):gsub('a', function() error(s) end) end) \
+             coroutine.resume(kept[i]) end",
+            memory,
+        ),
         ("return ('x'):rep(1e5):gsub('.', ('y'):rep(1e5))", memory),
         (
             "local t, s = {}, ('x'):rep(1e5) for i = 1, 1000 do t[i] = s end return t",
@@ -133,13 +138,11 @@ fn a_script_past_a_limit_writes_nothing_and_frees_its_keys() {
 fn a_slow_script_holds_up_only_its_own_keys() {
     let cluster = Cluster::start("--lua-time-limit 2", &[""]);
     let [mut slow, mut waiting, mut other] = [(); 3].map(|()| Resp::connect(cluster.resp));
-    let hits = |resp: &mut Resp, hits: &str| {
-        resp.run("INFO stats")
-            .contains(&format!("keyspace_misses:{hits}\r"))
-    };
     slow.send(Resp::encode(&["EVAL", "while true do end", "1", "k"]))
         .unwrap();
-    wait_until("it to fetch its key", || hits(&mut other, "1"));
+    wait_until("it to begin", || {
+        other.run("CLIENT LIST").contains("cmd=eval")
+    });
     let began = Instant::now();
     waiting.send("SET k later\r\n").unwrap();
     assert_eq!(other.run("SET free 1; DBSIZE"), "+OK; :1");
@@ -186,6 +189,7 @@ fn a_script_reaches_only_its_declared_keys_and_leaves_nothing_behind() {
         ("return string.dump(tostring)", "nil value"),
         ("return assert(loadstring('\\27Lua'))", "binary"),
         ("\x1bLua", "binary"),
+        ("table.insert({}, -2e9, 1)", "out of bounds"),
         ("setmetatable(_G, nil)", "protected metatable"),
         ("getmetatable('').__index.len = nil", "index a boolean"),
         ("return ('a'):rep(1e5):find(('a?'):rep(1e5))", "too complex"),
@@ -267,4 +271,38 @@ fn a_failed_write_in_a_gated_transaction_is_the_error_of_its_own_command() {
         "{reply}"
     );
     assert_eq!(resp.run("MGET a b c large"), "*[nil nil $2 nil]");
+}
+
+#[test]
+fn a_transaction_that_cannot_run_whole_has_no_effect() {
+    let cluster = Cluster::start("", &[""]);
+    let [mut resp, mut other] = [(); 2].map(|()| Resp::connect(cluster.resp));
+    let name = resp.run("SCRIPT LOAD return(1)")[1..].to_owned();
+    resp.run("WATCH w");
+    other.run("SET w 1");
+    assert!(resp.run("MULTI; SCRIPT FLUSH; EXEC").ends_with("nil"));
+    assert_eq!(resp.run(&format!("EVALSHA {name} 0")), ":1");
+    assert!(
+        resp.run("MULTI; FLUSHDB; MSETNX k 1; EXEC")
+            .contains("EXECABORT")
+    );
+    assert_eq!(resp.run("MGET w k"), "*[$1 nil]");
+}
+
+#[test]
+fn only_what_a_script_reads_counts_as_a_hit_or_a_miss() {
+    let cluster = Cluster::start("", &[""]);
+    let mut resp = Resp::connect(cluster.resp);
+    eval(&mut resp, "redis.call('set', KEYS[1], 1)", "1 k");
+    resp.run("RENAME k n");
+    eval(
+        &mut resp,
+        "redis.call('mget', 'n', 'n', 'k') loadstring('')",
+        "2 k n",
+    );
+    let stats = resp.run("INFO stats");
+    assert!(
+        stats.contains("keyspace_hits:2\r\nkeyspace_misses:1\r"),
+        "{stats}"
+    );
 }

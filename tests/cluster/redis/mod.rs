@@ -6,5 +6,7 @@ mod clients;
 mod databases;
 mod framing;
 mod lua;
+mod lua_limits;
+mod renames;
 mod rules;
 mod server;

@@ -13,6 +13,7 @@ pub enum Purpose {
     Read {
         key: Fingerprint,
         whole: bool,
+        is_fetch: bool,
     },
     /// A client's question about a deadline, to be counted from this time.
     TimeLeft(Fingerprint, u64),

@@ -25,9 +25,13 @@ impl Router {
         let subject = match pending.purpose {
             Purpose::Task(step) => return Some((step, answer)),
             Purpose::Question => Subject::Nothing,
-            Purpose::Read { key, whole } => {
+            Purpose::Read {
+                key,
+                whole,
+                is_fetch,
+            } => {
                 if whole {
-                    self.was_read(member, key, &answer);
+                    self.was_read(member, key, &answer, is_fetch);
                 }
                 Subject::Read(key)
             }

@@ -1,14 +1,18 @@
 //! Requests that take several steps, such as Lua scripts. One enters its keys' gates and fetches
-//! their values. What it then makes of them enters the order in one go, and the gates open.
+//! their values. What it then makes of them enters the order a round at a time, and
+//! with the last the gates open.
 
 use std::iter::repeat_n;
 
-use redistinto_proto::{Error, wire::Instruction};
+use redistinto_proto::{
+    Error,
+    wire::{Action, Instruction, Op},
+};
 
 use super::{Router, Watched};
 use crate::{
     engine::gates::Wait,
-    model::{Command, SessionId},
+    model::{Command, MemberId, SessionId},
 };
 
 /// What became of an attempt to enter.
@@ -19,6 +23,24 @@ pub enum Entry {
     Refused(Error),
     /// The request's time is this turn's. It may not write the keys at these places, which are locked.
     Entered(Vec<(usize, Error)>),
+}
+
+/// One round of a request's writes.
+pub struct Writes<'a> {
+    pub commands: &'a [Command<'a>],
+    /// Whether it has been through [`Committed::Clearing`].
+    pub is_cleared: bool,
+    pub is_last: bool,
+}
+
+/// What became of an attempt to submit a round.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Committed {
+    /// The session is woken when it may get further.
+    Waits,
+    /// So many deletes were submitted instead. If they all succeed, it is to be tried again.
+    Clearing(usize),
+    Submitted,
 }
 
 impl Router {
@@ -46,12 +68,13 @@ impl Router {
         Entry::Entered(locked.collect())
     }
 
-    /// Submits the writes of a session that has entered, and leaves. False if they have to wait.
+    /// Submits writes of a session that has entered, and leaves with the last.
     ///
     /// A lock that was granted meanwhile does not bind them, since its holder waits at the gate.
-    pub fn commit(&mut self, session: SessionId, writes: &[Command]) -> bool {
+    pub fn commit(&mut self, session: SessionId, round: &Writes) -> Committed {
+        let writes = round.commands;
         if !self.admits(session, writes) {
-            return false;
+            return Committed::Waits;
         }
         let mut checked = self.check_room(writes);
         for (index, write) in writes.iter().enumerate() {
@@ -60,15 +83,28 @@ impl Router {
                 match self.can_rename(write, &writes[index + 1]) {
                     Ok(false) => {
                         self.gates.wait(session, Wait::Change);
-                        return false;
+                        return Committed::Waits;
                     }
                     can => checked = can.map(drop),
                 }
             }
         }
+        let deletes = self.old_destinations(round);
+        if checked.is_ok() && !deletes.is_empty() {
+            self.run(session, &deletes, checked);
+            return Committed::Clearing(deletes.len());
+        }
         self.run(session, writes, checked);
-        self.leave(session);
-        true
+        if round.is_last {
+            self.leave(session);
+        }
+        Committed::Submitted
+    }
+
+    /// Counts what a request has read from the values that it fetched.
+    pub fn count_reads(&mut self, hits: u64, misses: u64) {
+        self.counters.hits += hits;
+        self.counters.misses += misses;
     }
 
     pub fn leave(&mut self, session: SessionId) {
@@ -85,38 +121,57 @@ impl Router {
         passes
     }
 
+    fn member_with(&self, command: &Command) -> Option<MemberId> {
+        self.directory.get(command.key).map(|slot| slot.member())
+    }
+
+    /// Deletes of the names that values are about to take, where another member may have those.
+    ///
+    /// They go first, since a rename leaves its value only one name. If that still had an old copy
+    /// when the coordinator crashed, the next could take the old one for the later.
+    fn old_destinations<'a>(&self, round: &Writes<'a>) -> Vec<Command<'a>> {
+        let is_in_the_way = |put: &Command, member| match self.member_with(put) {
+            Some(holder) => holder != member,
+            // An instance that is away may have it although the directory does not.
+            None => !round.is_cleared || self.conflicts.get(put.key).is_some(),
+        };
+        let renames = round.commands.windows(2).filter(|pair| pair[0].renames);
+        renames
+            .filter(|pair| {
+                self.member_with(&pair[1])
+                    .is_some_and(|it| is_in_the_way(&pair[0], it))
+            })
+            .map(|pair| Command::new(Op::new(pair[0].op.key, Action::Delete), pair[0].key))
+            .collect()
+    }
+
     /// Whether the member that has a value can be given its new name now.
-    fn can_rename(&self, put: &Command, delete: &Command) -> Result<bool, Error> {
-        let holder = |command: &Command| self.directory.get(command.key).map(|it| it.member());
-        match holder(delete) {
+    fn can_rename(&self, put: &Command, source: &Command) -> Result<bool, Error> {
+        match self.member_with(source) {
             Some(id) if !self.membership[id].is_up() => Err(self.membership[id].inaccessible()),
-            Some(id) if holder(put) != Some(id) && !self.membership.has_caught_up(id) => {
+            Some(id) if self.member_with(put) != Some(id) && !self.membership.has_caught_up(id) => {
                 self.membership.obstacle(id).cloned().map_or(Ok(false), Err)
             }
             _ => Ok(true),
         }
     }
 
-    /// Puts a value under its new name at the member that has it, if any has. An old value of that name
-    /// elsewhere is one copy in a conflict meanwhile, so it goes only if this succeeds.
+    /// Puts a value under its new name at the member that has it, if any has. No other has that name.
     pub(super) fn route_rename(
         &mut self,
         session: SessionId,
         put: &Command,
-        delete: &Command,
+        source: &Command,
     ) -> Result<(), Error> {
-        let Some(member) = self.directory.get(delete.key).map(|slot| slot.member()) else {
+        let Some(member) = self.member_with(source) else {
             return self.route(session, put);
         };
-        let mut slot = self.directory.get(put.key);
-        if let Some(elsewhere) = slot.take_if(|slot| slot.member() != member) {
-            self.open_conflict(put.key, &put.stored_key(), elsewhere);
-        }
         self.counters.writes += 1;
-        // The delete finds nothing left to change.
-        self.invalidation.watches.spoil(delete.key, None);
-        let (from, to) = (delete.stored_key(), put.stored_key());
-        let purpose = self.begin_write(put, put.op.action.traits(), member, slot.is_none());
+        // If the source's own write is a delete, it finds nothing left to change.
+        self.invalidation.watches.spoil(source.key, None);
+        let (from, to) = (source.stored_key(), put.stored_key());
+        let is_new = self.member_with(put).is_none();
+        let purpose = self.begin_write(put, put.op.action.traits(), member, is_new);
         let rename = Instruction::Renaming(&from, put.on(&to));
         let ticket = self.sessions.reserve(session, 1, 0);
         self.links.send(member, &rename, purpose, Some(ticket));

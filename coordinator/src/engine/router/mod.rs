@@ -18,7 +18,10 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use redistinto_store::CacheCounters;
 
-pub use self::{checks::check_bounds, gated::Entry};
+pub use self::{
+    checks::check_bounds,
+    gated::{Committed, Entry, Writes},
+};
 use super::{
     conflicts::Conflicts,
     counters::Counters,

@@ -41,7 +41,7 @@ impl Router {
         value: Value,
     ) -> Result<(), Error> {
         self.check_reply(session, value.data.len())?;
-        self.counters.hits += 1;
+        self.counters.hits += u64::from(!command.is_fetch);
         // A hit is a reference under `lru` and `s3fifo`. It goes with the next batch, in its order.
         if self.membership.counts_references()
             && let Some(slot) = self.directory.get(command.key)
@@ -57,10 +57,16 @@ impl Router {
     }
 
     #[inline]
-    pub(super) fn was_read(&mut self, member: MemberId, key: Fingerprint, answer: &Answer) {
+    pub(super) fn was_read(
+        &mut self,
+        member: MemberId,
+        key: Fingerprint,
+        answer: &Answer,
+        is_fetch: bool,
+    ) {
         match answer {
             Answer::Value(value) => {
-                self.counters.hits += 1;
+                self.counters.hits += u64::from(!is_fetch);
                 // A write or flush that is still unanswered came after this read, and outdates it.
                 if self.invalidation.cache.wants_fill()
                     && let Some(slot) = self.directory.get(key)
@@ -71,7 +77,7 @@ impl Router {
                     self.invalidation.cache.insert(key, value);
                 }
             }
-            Answer::Missing => self.counters.misses += 1,
+            Answer::Missing => self.counters.misses += u64::from(!is_fetch),
             _ => {}
         }
     }

@@ -6,13 +6,13 @@
 
 use redistinto_proto::{
     Error,
-    wire::{Action, Answer, Expiry, IfMissing, Instruction, Scope, Traits},
+    wire::{Action, Answer, IfMissing, Instruction, Scope, Traits},
 };
 
 use super::Router;
 use crate::{
     engine::{directory::Slot, gates::Wait, links::Purpose, membership::Subject},
-    model::{Command, MemberId, SessionId},
+    model::{Command, MemberId, SessionId, is_blind},
 };
 
 /// The commands of a large request are loaded into the processor's cache so many at a time.
@@ -265,10 +265,10 @@ impl Router {
             let member = self.place(command.op.key)?;
             return self.forward(session, command, traits, member, None);
         };
-        self.counters.misses += u64::from(matches!(action, Action::Get));
+        self.counters.misses += u64::from(matches!(action, Action::Get) && !command.is_fetch);
         if action == Action::Store {
             self.store(session, command, None);
-        } else if self.is_blind(action) {
+        } else if is_blind(action, self.now.unix_millis) {
             // An absent instance may have the key although the directory does not.
             self.membership.note_write(key, None);
             self.answer_now(session, answer, Subject::Write(key));
@@ -337,6 +337,7 @@ impl Router {
             _ => Purpose::Read {
                 key,
                 whole: matches!(action, Action::Get),
+                is_fetch: command.is_fetch,
             },
         };
         let ticket = self.sessions.reserve(session, 1, owed);
@@ -371,21 +372,7 @@ impl Router {
                 _ => 0,
             },
             is_new,
-            blind: self.is_blind(command.op.action),
-        }
-    }
-
-    /// Whether an action leaves its key with no value, whatever that was.
-    #[inline]
-    fn is_blind(&self, action: Action) -> bool {
-        match action {
-            Action::Delete | Action::Take => true,
-            Action::GetAndExpire(Expiry::At(at)) => at <= self.now.unix_millis,
-            // A time that has passed is sooner than any live value's deadline.
-            Action::Expire(at, only) => {
-                at <= self.now.unix_millis && !(only.set || only.unset || only.later)
-            }
-            _ => false,
+            blind: is_blind(command.op.action, self.now.unix_millis),
         }
     }
 }

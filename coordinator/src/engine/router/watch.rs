@@ -55,13 +55,18 @@ impl Router {
         Subject::Nothing
     }
 
+    /// Whether a key that the session watches is known to have changed.
+    pub fn is_watch_spoiled(&self, session: SessionId) -> bool {
+        (self.invalidation.watches).is_spoiled(session, self.now.unix_millis)
+    }
+
     /// Ends the watch of a session that has all its answers, unless that is undecided.
     ///
     /// What an instance has been sent and has not answered comes before the transaction, and may
     /// change a watched key or not. Other writes to that instance wait until it is known.
     pub fn end_watch(&mut self, session: SessionId) -> Watched {
         let watches = &self.invalidation.watches;
-        if watches.is_spoiled(session, self.now.unix_millis) {
+        if self.is_watch_spoiled(session) {
             self.unwatch(session);
             return Watched::Changed;
         }

@@ -119,7 +119,7 @@ pub struct Backend {
     pub presence: Arc<Presence>,
     /// The time of its last turn.
     pub now: Now,
-    /// For large answers that have left the engine, until the connection has charged for them.
+    /// For large answers that have left the engine or a script, until the connection has charged for them.
     pub in_transit: Charge,
     /// A longer one would give a deadline that does not fit in 64 bits.
     longest_lifetime: i64,
@@ -288,6 +288,13 @@ impl Backend {
         (keys.iter()).for_each(|key| questions.push(key, Action::Deadline));
         let (id, mut turn) = (self.session.id, self.session.cluster.turn());
         (turn.admits(id, &questions.commands)).then(|| turn.watch(id, &questions.commands))
+    }
+
+    pub fn is_watch_spoiled(&self) -> bool {
+        self.session
+            .cluster
+            .turn()
+            .is_watch_spoiled(self.session.id)
     }
 
     pub fn unwatch(&self) {

@@ -7,6 +7,7 @@ use std::{
     pin::{Pin, pin},
     sync::{Arc, atomic::Ordering::Relaxed},
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use tokio::{
@@ -211,13 +212,19 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
     /// Some clients write all their requests before they read a reply. Those are kept as far as the
     /// budget goes, and beyond it they are refused, since the client would otherwise wait for ever.
     fn read_ahead(&mut self, cx: &mut Context) -> Poll<bool> {
-        // A client that leaves in a WAIT must not be waited for.
-        let waits_until = self.client.state.waits_until.as_mut();
-        let waits = waits_until.map(|until| *until *= u32::from(!self.input.is_closed()));
-        if !(self.stall.is_stuck() || waits.is_some()) || self.client.is_shedding() {
+        let (budget, before) = (&self.cluster.budget, self.input.ahead_bytes());
+        if let Some(until) = &mut self.client.state.waits_until {
+            // A WAIT ends as at its time-out if its client has left, which only reading can show, or
+            // if it keeps memory that is lacking.
+            let is_lacking = || !budget.has_room(before) || budget.is_pressed();
+            if self.input.is_closed() || self.charge.bytes() > 0 && is_lacking() {
+                *until = Duration::ZERO;
+            }
+        }
+        let waits = self.client.state.waits_until.is_some();
+        if !(self.stall.is_stuck() || waits) || self.client.is_shedding() {
             return Poll::Ready(false);
         }
-        let (budget, before) = (&self.cluster.budget, self.input.ahead_bytes());
         if budget.has_room(before) {
             let polled = self.input.read_ahead(self.socket, cx);
             self.stall.note_read(self.input.ahead_bytes() - before);

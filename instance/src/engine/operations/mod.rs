@@ -171,9 +171,9 @@ impl Operator {
         Step::Done
     }
 
-    /// The next operation has been refused in another way.
-    pub(super) fn skip(&mut self) {
-        (self.lacks_value, self.following) = (false, None);
+    /// The next operation has been refused in another way. If it `renames`, so is the one after it.
+    pub(super) fn skip(&mut self, renames: bool) {
+        (self.lacks_value, self.following) = (renames, None);
     }
 
     #[cold]

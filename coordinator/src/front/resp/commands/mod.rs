@@ -24,6 +24,7 @@ pub use self::{
     request::{Request, database, is},
     scripting::Scripted,
     spec::{Handler, WRITE},
+    transactions::{check_size, end as end_transaction},
 };
 use self::{
     expiry::{EX, EXAT, PX, PXAT},

@@ -32,13 +32,13 @@ pub enum Scripted {
 pub type Parsed = Result<Scripted, Refusal>;
 
 /// It is kept before it is compiled, so that the same transaction can run it by its name.
-fn keep(source: &[u8], backend: &Backend) -> Result<Arc<Script>, Refusal> {
+fn keep(source: &[u8], loads: bool, backend: &Backend) -> Result<Arc<Script>, Refusal> {
     if source.len() > Script::MAX_BYTES {
         return Err(format!("ERR a script has at most {} bytes", Script::MAX_BYTES).into());
     }
     forbids_writes(source)?;
     let digest = Script::digest_of(source);
-    Ok(backend.shared.scripts.lock().insert(digest, source))
+    Ok(backend.shared.scripts.lock().insert(digest, source, loads))
 }
 
 /// Reads a first line such as `#!lua flags=no-writes`.
@@ -84,7 +84,7 @@ pub fn eval(request: Request, backend: &Backend) -> Parsed {
     };
     let script = match is_named {
         true => backend.shared.scripts.lock().get(given).ok_or(missing)?,
-        false => keep(given, backend)?,
+        false => keep(given, false, backend)?,
     };
     let read_only = request.name.ends_with("_ro") || forbids_writes(&script.source)?;
     Ok(Scripted::Run {
@@ -97,7 +97,9 @@ pub fn eval(request: Request, backend: &Backend) -> Parsed {
 pub fn script(request: Request, backend: &Backend) -> Parsed {
     let (subcommand, scripts) = (request.arguments[0], &backend.shared.scripts);
     Ok(Scripted::Reply(match &request.arguments[1..] {
-        [source] if is(subcommand, "load") => return keep(source, backend).map(Scripted::Compile),
+        [source] if is(subcommand, "load") => {
+            return keep(source, true, backend).map(Scripted::Compile);
+        }
         _ if is(subcommand, "load") => return Err(wrong_arity("script|load")),
         [] if is(subcommand, "exists") => return Err(wrong_arity("script|exists")),
         names if is(subcommand, "exists") => Shape::fixed(false, |output| {

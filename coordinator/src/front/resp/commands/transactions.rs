@@ -6,11 +6,14 @@ use super::{
     request::{Reply, Request},
     spec::{Handler, NO_MULTI, Spec, find},
 };
-use crate::front::resp::{
-    backend::{Admission, Backend},
-    codec::output::{Output, wording},
-    replies::Shape,
-    state::{ClientState, Gated, Transaction},
+use crate::{
+    front::resp::{
+        backend::{Admission, Backend},
+        codec::output::{Output, wording},
+        replies::Shape,
+        state::{ClientState, Gated, Transaction},
+    },
+    model::TINY,
 };
 
 /// What a queued word costs beyond its bytes.
@@ -76,6 +79,10 @@ pub fn exec(state: &mut ClientState, table: &[Spec]) -> bool {
         let refusal = "EXECABORT Transaction discarded because of previous errors.";
         return leave(state, Shape::error(refusal));
     }
+    // Commands such as SCRIPT FLUSH take effect as they are read.
+    if state.watching && state.backend.is_watch_spoiled() {
+        return leave(state, Shape::fixed(state.profile.resp3, Output::nil_array));
+    }
     let words = transaction.queued.iter().map(Vec::len).sum();
     if let Err(error) = state.backend.check_words(words) {
         return refuse(state, &error, true);
@@ -84,7 +91,14 @@ pub fn exec(state: &mut ClientState, table: &[Spec]) -> bool {
         let spec = find(table, &words[0]).expect("only known commands are queued");
         (spec, Vec::from_iter(words[1..].iter().map(|word| &**word)))
     });
-    let submitted = submit(state, &Vec::from_iter(requests), true);
+    let requests = Vec::from_iter(requests);
+    let has = |is_it: fn(&Spec) -> bool| requests.iter().any(|(spec, _)| is_it(spec));
+    if has(Spec::is_gated) && has(|spec| matches!(spec.name, "flushdb" | "flushall")) {
+        let refusal = "EXECABORT Transaction discarded because a flush cannot run with EVAL, \
+                       SCRIPT, RENAME, COPY or MSETNX.";
+        return leave(state, Shape::error(refusal));
+    }
+    let submitted = submit(state, &requests, true);
     state.transaction = (!submitted).then_some(transaction);
     submitted
 }
@@ -114,7 +128,7 @@ pub fn enqueue(state: &mut ClientState, spec: &Spec, words: &[&[u8]]) -> Reply {
 }
 
 /// Refuses a transaction whose requests or replies have so many `bytes`, some of them `uncharged`.
-fn check_size(backend: &Backend, bytes: usize, uncharged: usize) -> Result<(), Error> {
+pub fn check_size(backend: &Backend, bytes: usize, uncharged: usize) -> Result<(), Error> {
     let limit = backend.config().request_size();
     if bytes > limit {
         let message = format!("a transaction is at most {limit} bytes; see --max-request-size");
@@ -168,8 +182,13 @@ pub fn submit<'a>(
             _ => Ok(Shape::OK),
         }));
         bytes += shapes.last().map_or(0, Shape::bytes);
-        if is_exec && let Err(error) = check_size(&state.backend, bytes, bytes) {
-            return refuse(state, &error, true);
+        let checked = match is_exec {
+            true => check_size(&state.backend, bytes, bytes),
+            false if bytes > TINY => state.backend.budget().check(bytes, bytes),
+            false => Ok(()),
+        };
+        if let Err(error) = checked {
+            return refuse(state, &error, is_exec);
         }
         let resp3 = profile.resp3;
         shapes.extend((resp3 != was_resp3).then_some(Shape::Protocol { resp3 }));

@@ -2,45 +2,36 @@
 
 use std::{
     mem,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
     task::{Context, Poll, Waker},
 };
 
 use futures_util::{FutureExt, future::BoxFuture};
-use redistinto_proto::{Code, Error};
-use tokio::sync::oneshot;
 
 use super::{
+    commit::Commit,
+    offload::{Outcome, offload},
     plan::plan,
     scratch::Scratch,
-    work::{Draft, Patience, Runner, Work},
+    work::{Runner, Work},
 };
 use crate::{
     engine::Entry,
     front::resp::{
         backend::Backend,
         codec::output::{Output, wording},
-        lua::Stop,
+        commands,
         profile::Profile,
         replies::Shape,
-        shared::LUA_THREADS,
         state::{ClientState, Gated},
     },
-    platform::timeout,
+    model::TINY,
 };
-
-type Outcome = Result<(Work, Scratch, Draft), Error>;
 
 enum Stage {
     Entering(Work, Scratch),
     Fetching(Work, Scratch),
     Running(BoxFuture<'static, Outcome>),
-    Committing(Scratch, Draft),
-    /// For the answers to so many writes.
-    Awaiting(usize, Scratch, Draft),
+    Committing(Commit),
     Done(Shape),
 }
 
@@ -55,24 +46,37 @@ pub struct Job {
 }
 
 impl Job {
-    pub fn new(gated: Gated, state: &ClientState) -> Self {
+    pub fn new(gated: Gated, state: &mut ClientState) -> Self {
         let (mut profile, is_exec) = (state.profile.clone(), gated.is_exec);
         let mut scratch = Scratch::new(state.backend.settings());
-        let request_bytes = gated
+        let mut request_bytes = gated
             .requests
             .iter()
             .flatten()
             .map(|word| word.len() + 16)
             .sum();
-        let work = Work {
-            steps: plan(gated, &mut profile, &state.backend, &mut scratch),
-            is_exec,
-            seed: state.backend.chance(),
-            rejected: Vec::new(),
+        let (bytes, stage) = match plan(gated, &mut profile, &state.backend, &mut scratch) {
+            Ok((steps, reply_bytes)) => {
+                let work = Work {
+                    steps,
+                    is_exec,
+                    seed: state.backend.chance(),
+                    rejected: Vec::new(),
+                };
+                request_bytes += reply_bytes;
+                (
+                    request_bytes + scratch.bytes(),
+                    Stage::Entering(work, scratch),
+                )
+            }
+            Err(error) => {
+                is_exec.then(|| commands::end_transaction(state));
+                (0, Stage::Done(Shape::error(&wording(&error))))
+            }
         };
         Self {
-            bytes: request_bytes + scratch.bytes(),
-            stage: Stage::Entering(work, scratch),
+            bytes,
+            stage,
             profile,
             is_exec,
             request_bytes,
@@ -138,10 +142,9 @@ impl Job {
                     None => return Err(Stage::Fetching(work, scratch)),
                 }
                 self.bytes = self.request_bytes + scratch.bytes();
-                let patience = Patience::quick(backend.platform().clone(), backend.now.monotonic);
-                match work.run(runner(backend, scratch, patience)) {
-                    (runner, Ok(reply)) => self.conclude(state, Ok((work, runner.scratch, reply))),
-                    (runner, Err(_)) => Stage::Running(offload(backend, work, runner.scratch)),
+                match work.run(Runner::quick(backend, scratch)) {
+                    (runner, Ok(reply)) => self.conclude(state, Ok((work, runner, reply))),
+                    (runner, Err(_)) => Stage::Running(offload(backend, work, runner)),
                 }
             }
             Stage::Running(mut running) => {
@@ -150,22 +153,24 @@ impl Job {
                     Poll::Pending => return Err(Stage::Running(running)),
                 }
             }
-            Stage::Committing(scratch, reply) => {
-                let writes = scratch.writes();
-                match backend.turn(replies, waker, |router, id| router.commit(id, &writes)) {
-                    true => Stage::Awaiting(writes.len(), scratch, reply),
-                    false => return Err(Stage::Committing(scratch, reply)),
-                }
-            }
-            Stage::Awaiting(count, scratch, reply) => match replies.take_answers(count) {
-                Some(answers) => Stage::Done(Shape::Fixed(reply.finish(&scratch, answers).into())),
-                None => return Err(Stage::Awaiting(count, scratch, reply)),
+            Stage::Committing(mut commit) => match commit.advance(backend, replies, waker) {
+                Some(reply) => Stage::Done(Shape::Fixed(reply.into())),
+                None => return Err(Stage::Committing(commit)),
             },
             done @ Stage::Done(_) => done,
         })
     }
 
     fn conclude(&mut self, state: &mut ClientState, outcome: Outcome) -> Stage {
+        // Nothing is written yet, so a request that there is no room for can still be refused whole.
+        let outcome = outcome.and_then(|(work, runner, reply)| {
+            let scratch = runner.into_scratch();
+            let made = scratch.written_bytes() + reply.bytes.len();
+            if made > TINY {
+                state.backend.in_transit.grow(made)?;
+            }
+            Ok((work, scratch, reply))
+        });
         match outcome {
             Ok((work, scratch, reply)) => {
                 let scripts = &state.backend.shared.scripts;
@@ -176,7 +181,7 @@ impl Job {
                 if self.is_exec {
                     state.adopt(mem::take(&mut self.profile));
                 }
-                Stage::Committing(scratch, reply)
+                Stage::Committing(Commit::new(scratch, reply))
             }
             Err(error) => give_up(&state.backend, Shape::error(&wording(&error))),
         }
@@ -186,55 +191,4 @@ impl Job {
 fn give_up(backend: &Backend, reply: Shape) -> Stage {
     backend.leave_gates();
     Stage::Done(reply)
-}
-
-fn runner(backend: &Backend, scratch: Scratch, patience: Patience) -> Runner {
-    Runner {
-        scratch,
-        patience,
-        batch: backend.batch(0, &Profile::default()),
-        read_only: false,
-    }
-}
-
-/// Tells a thread to stop, however the wait for it ends.
-struct StopOnDrop(Arc<AtomicBool>);
-
-impl Drop for StopOnDrop {
-    fn drop(&mut self) {
-        self.0.store(true, Relaxed);
-    }
-}
-
-/// Runs the work from its start on a thread. At the time limit that is left to end by itself, since
-/// it may be inside a function that cannot be interrupted.
-fn offload(backend: &Backend, mut work: Work, mut scratch: Scratch) -> BoxFuture<'static, Outcome> {
-    scratch.reset();
-    let (stop, platform) = (StopOnDrop(Arc::default()), backend.platform().clone());
-    let runner = runner(backend, scratch, Patience::Until(stop.0.clone()));
-    let (threads, config) = (backend.shared.lua_threads.clone(), backend.settings());
-    let (time, memory) = (config.lua_time_limit, config.lua_memory_limit);
-    let stopped = |why: String| Code::Busy.error(format!("{why}, and nothing was written"));
-    Box::pin(async move {
-        let _stop = stop;
-        let place = timeout(&*platform, time, threads.acquire_owned()).await;
-        let place = place
-            .ok_or_else(|| stopped(format!("{LUA_THREADS} slow scripts are running already")))?;
-        let (sender, receiver) = oneshot::channel();
-        platform.offload(Box::new(move || {
-            let (runner, reply) = work.run(runner);
-            drop(place);
-            let _ = sender.send(reply.map(|reply| (work, runner.scratch, reply)));
-        }));
-        match timeout(&*platform, time, receiver).await {
-            Some(Ok(Ok(done))) => Ok(done),
-            Some(Ok(Err(Stop::Memory))) => Err(stopped(format!(
-                "the script needed over {memory} bytes (--lua-memory-limit), so it was stopped"
-            ))),
-            Some(Err(_)) => Err(stopped("there is no thread for the script".into())),
-            _ => Err(stopped(format!(
-                "the script ran for over {time:?} (--lua-time-limit), so it was stopped"
-            ))),
-        }
-    })
 }

@@ -2,10 +2,16 @@
 //! has any of those.
 //!
 //! A `plan` says which keys a request has. Its `job` takes their gates and fetches their values
-//! into a `scratch` space, where its `work` runs. What that has changed is then written back.
+//! into a `scratch` space, where its `work` runs. Its `commit` then writes back what that has
+//! changed, in `rounds`.
 
+mod commit;
+mod draft;
+mod entry;
 mod job;
+mod offload;
 mod plan;
+mod rounds;
 mod scratch;
 mod work;
 

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use redistinto_proto::wire::{Action, Scope};
+use redistinto_proto::{
+    Error,
+    wire::{Action, Scope},
+};
 use redistinto_store::Database;
 
 use super::scratch::Scratch;
@@ -37,14 +40,16 @@ pub struct Step {
     pub resp3: bool,
 }
 
-/// Declares the keys to `scratch`. Requests about the client itself change `profile`.
+/// Declares the keys to `scratch`. Requests about the client itself change `profile`. Gives the
+/// steps, and the bytes of the replies that are known already.
 pub fn plan(
     gated: Gated,
     profile: &mut Profile,
     backend: &Backend,
     scratch: &mut Scratch,
-) -> Vec<Step> {
-    let step = |words: Words| {
+) -> Result<(Vec<Step>, usize), Error> {
+    let (mut steps, mut bytes) = (Vec::with_capacity(gated.requests.len()), 0);
+    for words in gated.requests {
         let borrowed = Vec::from_iter(words.iter().map(|word| &**word));
         let mut batch = backend.batch(1, profile);
         let (database, resp3) = (profile.database, profile.resp3);
@@ -54,14 +59,18 @@ pub fn plan(
             .iter()
             .filter(|it| it.op.action.traits().scope != Scope::Store);
         keyed.for_each(|command| scratch.declare(command));
-        Step {
+        if let Task::Reply(reply) = &task {
+            bytes += reply.capacity();
+            commands::check_size(backend, bytes, bytes)?;
+        }
+        steps.push(Step {
             task,
             words,
             database,
             resp3,
-        }
-    };
-    gated.requests.into_iter().map(step).collect()
+        });
+    }
+    Ok((steps, bytes))
 }
 
 /// Leaves in `batch` a command for each key.

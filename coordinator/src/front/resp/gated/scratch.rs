@@ -1,71 +1,38 @@
 //! A request's own copy of its keys' values. The instances' operations run on it.
 
-use std::sync::Arc;
+use std::{collections::VecDeque, sync::Arc};
 
-use bytes::Bytes;
-use redistinto_operations::{Place, Reply, Write, copy_of, read};
+use redistinto_operations::{Reply, Write, read};
 use redistinto_proto::{
     Code, Error,
     key::quoted,
-    wire::{self, Action, Answer, Expiry, Op, Scope, SetOptions},
+    wire::{self, Action, Answer, Scope},
 };
-use redistinto_store::{Timestamp, Value};
+use redistinto_store::Timestamp;
 
+use super::{
+    entry::Entry,
+    rounds::{Round, Rounds},
+};
 use crate::{
     engine::check_bounds,
     front::resp::commands::Compound,
-    model::{Command, Fingerprint, Map},
+    model::{Command, Fingerprint, Map, is_blind},
     settings::Settings,
 };
-
-/// A key's value if it has one, or why that is not known.
-type Held = Result<Option<wire::Value>, Error>;
-
-struct Entry {
-    key: Fingerprint,
-    name: Box<[u8]>,
-    fetched: Held,
-    /// What the request has left in its place, if anything.
-    written: Option<Option<wire::Value>>,
-    /// Why it may not be written.
-    lock: Option<Error>,
-    /// The entry whose value was renamed to it.
-    origin: Option<usize>,
-    /// The steps that wrote it, in order.
-    writers: Vec<usize>,
-}
-
-impl Entry {
-    fn current(&self) -> Result<Option<&wire::Value>, &Error> {
-        match &self.written {
-            Some(value) => Ok(value.as_ref()),
-            None => self.fetched.as_ref().map(Option::as_ref),
-        }
-    }
-
-    fn written_bytes(&self) -> usize {
-        self.written.iter().flatten().map(|it| it.data.len()).sum()
-    }
-
-    fn note_writer(&mut self, step: usize) {
-        if self.writers.last() != Some(&step) {
-            self.writers.push(step);
-        }
-    }
-
-    fn command<'a>(&'a self, action: Action<'a>) -> Command<'a> {
-        Command::new(Op::new(&self.name, action), self.key)
-    }
-}
 
 pub struct Scratch {
     pub config: Arc<Settings>,
     entries: Vec<Entry>,
     places: Map<Fingerprint, usize>,
+    rounds: Rounds,
     /// The request's time.
     pub now: u64,
     /// The bytes in the values that it has written.
-    pub written_bytes: usize,
+    value_bytes: usize,
+    /// Its reads of a value that found one, and those that did not.
+    pub hits: u64,
+    pub misses: u64,
     /// Which of a transaction's requests is running.
     pub step: Option<usize>,
 }
@@ -77,28 +44,28 @@ impl Scratch {
             entries: Vec::new(),
             places: Map::default(),
             now: 0,
-            written_bytes: 0,
+            rounds: Rounds::default(),
+            value_bytes: 0,
+            hits: 0,
+            misses: 0,
             step: None,
         }
     }
 
     pub fn declare(&mut self, command: &Command) {
         self.places.entry(command.key).or_insert_with(|| {
-            self.entries.push(Entry {
-                key: command.key,
-                name: command.op.key.into(),
-                fetched: Ok(None),
-                written: None,
-                lock: None,
-                origin: None,
-                writers: Vec::new(),
-            });
+            self.entries.push(Entry::new(command));
             self.entries.len() - 1
         });
     }
 
     pub fn len(&self) -> usize {
         self.entries.len()
+    }
+
+    /// About the memory that its writes take.
+    pub fn written_bytes(&self) -> usize {
+        self.value_bytes + self.rounds.bytes()
     }
 
     /// About the memory that it takes.
@@ -115,13 +82,19 @@ impl Scratch {
             .entries
             .iter()
             .map(|it| size_of::<Entry>() + it.name.len() + fetched(it));
-        self.written_bytes + entries.sum::<usize>()
+        self.written_bytes() + entries.sum::<usize>()
     }
 
     /// The commands that fetch its values.
     pub fn reads(&self, track: bool) -> Vec<Command<'_>> {
         let reads = self.entries.iter().map(|entry| entry.command(Action::Get));
-        reads.map(|read| Command { track, ..read }).collect()
+        reads
+            .map(|read| Command {
+                track,
+                is_fetch: true,
+                ..read
+            })
+            .collect()
     }
 
     pub fn set_locked(&mut self, place: usize, error: Error) {
@@ -139,46 +112,18 @@ impl Scratch {
 
     /// Takes back all that the request has written.
     pub fn reset(&mut self) {
-        self.written_bytes = 0;
-        for entry in &mut self.entries {
-            (entry.written, entry.origin, entry.writers) = (None, None, Vec::new());
-        }
+        (self.value_bytes, self.hits, self.misses) = (0, 0, 0);
+        self.rounds = Rounds::default();
+        self.entries.iter_mut().for_each(Entry::reset);
     }
 
-    /// The steps of a transaction that had a part in one of its [`Self::writes`].
-    pub fn writers(&self, write: &Command) -> &[usize] {
-        &self.entries[self.places[&write.key]].writers
+    /// Takes all that the request has written. There is at least one round.
+    pub fn take_rounds(&mut self) -> VecDeque<Round> {
+        self.rounds.finish(&mut self.entries)
     }
 
-    /// One whole put or delete for each key that has changed. Deletes make room, so they go first.
-    pub fn writes(&self) -> Vec<Command<'_>> {
-        let mut deleted = Vec::from_iter(
-            self.entries
-                .iter()
-                .map(|it| matches!(it.written, Some(None))),
-        );
-        let mut puts = Vec::new();
-        for entry in &self.entries {
-            let Some(Some(value)) = &entry.written else {
-                continue;
-            };
-            let options = SetOptions {
-                expiry: value.deadline.map_or(Expiry::Never, Expiry::At),
-                pin: value.pinned,
-                ..SetOptions::default()
-            };
-            let origin = entry.origin.filter(|it| std::mem::take(&mut deleted[*it]));
-            puts.push(Command {
-                renames: origin.is_some(),
-                ..entry.command(Action::Set(&value.data, options))
-            });
-            puts.extend(origin.map(|it| self.entries[it].command(Action::Delete)));
-        }
-        let deleted = self.entries.iter().zip(deleted).filter(|it| it.1);
-        deleted
-            .map(|(entry, _)| entry.command(Action::Delete))
-            .chain(puts)
-            .collect()
+    pub fn commands<'a>(&'a self, round: &'a Round) -> Vec<Command<'a>> {
+        round.iter().map(|it| it.command(&self.entries)).collect()
     }
 
     /// The place of a command's key, unless the command is refused whatever its value.
@@ -224,15 +169,21 @@ impl Scratch {
                 let mut buffer = Vec::new();
                 let mut write =
                     Write::new(&mut *entry, now, self.config.max_value_size, &mut buffer);
-                write.run(action)?
+                let reply = write.run(action)?;
+                // An instance that is away may have a value, though none was found.
+                if matches!(write.left, Some(None)) || is_blind(action, self.now) {
+                    entry.written = Some(None);
+                }
+                reply
             }
             false => read(&mut *entry, action),
         };
-        // An instance that is away may have a value, though none was found.
-        if matches!(action, Action::Delete | Action::Take) {
-            entry.written = Some(None);
+        if action == Action::Get {
+            let is_hit = matches!(entry.current(), Ok(Some(_)));
+            self.hits += u64::from(is_hit);
+            self.misses += u64::from(!is_hit);
         }
-        self.written_bytes = self.written_bytes + entry.written_bytes() - before;
+        self.value_bytes = self.value_bytes + entry.written_bytes() - before;
         let value = || entry.current().ok().flatten().cloned().unwrap_or_default();
         Ok(match reply {
             _ if is_unknown && action == Action::Delete => Answer::Number(1),
@@ -286,69 +237,17 @@ impl Scratch {
             Some(moved) => moved,
         };
         if !keeps_source {
-            self.entries[to].origin = self.entries[from].origin.take().or(Some(from));
+            self.rounds.rename(&mut self.entries, from, to);
             self.execute(&commands[0])?;
+            // A stored value leaves with the new name's put, whatever becomes of a later write here.
+            if self.entries[from].destination == Some(to) {
+                self.entries[from].writers.clear();
+            }
         }
-        self.written_bytes =
-            self.written_bytes + moved.data.len() - self.entries[to].written_bytes();
+        self.value_bytes = self.value_bytes + moved.data.len() - self.entries[to].written_bytes();
         self.entries[to].written = Some(Some(moved));
         self.step
             .inspect(|step| self.entries[to].note_writer(*step));
         Ok(1)
-    }
-}
-
-/// No value here has expired: it was fetched at the request's time, and no write leaves one that has.
-impl Place for &mut Entry {
-    type Slot = ();
-    type Stop = Error;
-
-    fn find(&mut self) -> Option<()> {
-        self.current().ok()?.map(drop)
-    }
-
-    fn value(&self, (): ()) -> Value<'_> {
-        self.current()
-            .ok()
-            .flatten()
-            .map_or(Value::plain(&[]), |value| Value {
-                bytes: &value.data,
-                deadline: value.deadline.map(Timestamp),
-                pinned: value.pinned,
-            })
-    }
-
-    fn touch(&mut self, (): ()) {}
-
-    fn set_deadline(&mut self, (): (), deadline: Option<Timestamp>) {
-        let (old, deadline) = (
-            self.current().ok().flatten().cloned(),
-            deadline.map(|it| it.0),
-        );
-        self.written = Some(old.map(|old| wire::Value { deadline, ..old }));
-    }
-
-    fn delete(&mut self, (): ()) {
-        self.written = Some(None);
-    }
-
-    fn patch(&mut self, (): (), offset: usize, bytes: &[u8]) -> bool {
-        let Some(Some(value)) = &mut self.written else {
-            return false;
-        };
-        let mut whole = Vec::from(std::mem::take(&mut value.data));
-        whole.resize(whole.len().max(offset + bytes.len()), 0);
-        whole[offset..][..bytes.len()].copy_from_slice(bytes);
-        value.data = Bytes::from(whole);
-        true
-    }
-
-    fn has_room_for(&self, _: usize) -> bool {
-        true
-    }
-
-    fn put(&mut self, value: Value<'_>) -> Result<(), Error> {
-        self.written = Some(Some(copy_of(value)));
-        Ok(())
     }
 }

@@ -5,7 +5,7 @@
 
 use std::{
     cell::RefCell,
-    collections::{BTreeMap, VecDeque},
+    collections::VecDeque,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -16,19 +16,22 @@ use std::{
 use redistinto_proto::wire::{Action, Answer};
 
 use super::{
+    draft::Draft,
     plan::{Step, Task},
     scratch::Scratch,
 };
 use crate::{
     front::resp::{
-        backend::Batch,
+        backend::{Backend, Batch},
         codec::output::{Output, wording},
         commands::{self, Handler, Request, WRITE},
         lua::{Call, Host, Script, Stop, Vm},
+        profile::Profile,
         replies::{Refusal, Shape},
     },
-    model::footprint,
+    model::{SMALL, footprint},
     platform::Platform,
+    runtime::Charge,
 };
 
 /// What the first try may take. Its looks at the time are counted too, so that it also ends where
@@ -43,7 +46,7 @@ thread_local! {
 }
 
 /// How long work may go on.
-pub enum Patience {
+enum Patience {
     Quick {
         platform: Arc<dyn Platform>,
         until: Duration,
@@ -53,23 +56,19 @@ pub enum Patience {
     Until(Arc<AtomicBool>),
 }
 
-impl Patience {
-    pub fn quick(platform: Arc<dyn Platform>, now: Duration) -> Self {
-        Self::Quick {
-            platform,
-            until: now + QUICK_TIME,
-            looks: QUICK_LOOKS,
-        }
-    }
-}
-
 /// All that steps run on. A script has it while it runs.
 pub struct Runner {
-    pub scratch: Scratch,
-    pub patience: Patience,
+    scratch: Scratch,
+    patience: Patience,
     /// An empty one, to make others from.
-    pub batch: Batch<'static>,
-    pub read_only: bool,
+    batch: Batch<'static>,
+    read_only: bool,
+    /// The bytes that a script may take.
+    lua_memory: usize,
+    /// Those while one runs, and between scripts those of the VM that is kept.
+    lua_bytes: usize,
+    /// For those, the writes and the reply. A first try has little, and is not charged.
+    charge: Option<Charge>,
 }
 
 pub struct Work {
@@ -80,54 +79,11 @@ pub struct Work {
     pub rejected: Vec<Arc<Script>>,
 }
 
-/// The reply, which holds unless a write fails.
-pub struct Draft {
-    pub bytes: Vec<u8>,
-    /// In a transaction's, where each step's part starts.
-    starts: Vec<usize>,
-}
-
-impl Draft {
-    /// Gives each step that had a part in a failed write that write's error instead.
-    pub fn finish(self, scratch: &Scratch, answers: impl Iterator<Item = Answer>) -> Vec<u8> {
-        let mut failed = (answers.enumerate())
-            .filter_map(|(index, answer)| Some((index, answer.into_result().err()?)))
-            .peekable();
-        let Some((_, first)) = failed.peek() else {
-            return self.bytes;
-        };
-        let mut output = Output::default();
-        let Some(&header) = self.starts.first() else {
-            output.error(&wording(first));
-            return output.bytes;
-        };
-        let (first, writes, mut errors) = (wording(first), scratch.writes(), BTreeMap::new());
-        for (index, error) in failed {
-            let error = if error.message.is_empty() {
-                first.clone()
-            } else {
-                wording(&error)
-            };
-            for step in scratch.writers(&writes[index]) {
-                errors.entry(*step).or_insert_with(|| error.clone());
-            }
-        }
-        output.raw(&self.bytes[..header]);
-        let ends = self.starts[1..].iter().copied().chain([self.bytes.len()]);
-        for (step, (start, end)) in self.starts.iter().zip(ends).enumerate() {
-            match errors.get(&step) {
-                Some(error) => output.error(error),
-                None => output.raw(&self.bytes[*start..end]),
-            }
-        }
-        output.bytes
-    }
-}
-
 impl Work {
     /// Gives the reply. After a stop, what the scratch space has is of no use.
     pub fn run(&mut self, mut runner: Runner) -> (Runner, Result<Draft, Stop>) {
         let (mut output, mut starts) = (Output::default(), Vec::new());
+        let (mut slow_vm, mut seed) = (None, self.seed);
         if self.is_exec {
             output.array(self.steps.len());
         }
@@ -140,6 +96,9 @@ impl Work {
             (output.resp3, runner.batch.database) = (step.resp3, step.database);
             let (script, arguments) = match &step.task {
                 Task::Reply(reply) => {
+                    if let Err(stop) = runner.check(output.bytes.len() + reply.len()) {
+                        return (runner, Err(stop));
+                    }
                     output.raw(reply);
                     continue;
                 }
@@ -157,8 +116,8 @@ impl Work {
                     (script, Some(words[3..].split_at(*keys).into()))
                 }
             };
-            self.seed = self.seed.wrapping_add(1 << 16);
-            let (memory, seed) = (runner.lua_memory(), self.seed);
+            seed = seed.wrapping_add(1 << 16);
+            let memory = runner.lua_memory;
             let call = Call {
                 script,
                 arguments,
@@ -166,54 +125,102 @@ impl Work {
                 seed,
             };
             let compiled;
-            (runner, compiled) = runner.script(&call, &mut output);
+            (runner, compiled) = runner.script(&call, &mut slow_vm, &mut output);
             match compiled.and_then(|compiled| runner.check(output.bytes.len()).map(|()| compiled))
             {
                 Ok(compiled) => self.rejected.extend((!compiled).then(|| script.clone())),
                 Err(stop) => return (runner, Err(stop)),
             }
         }
-        let bytes = output.bytes;
-        (runner, Ok(Draft { bytes, starts }))
+        (runner, Ok(Draft::new(output.bytes, starts)))
     }
 }
 
 impl Runner {
+    /// One for a first try.
+    pub fn quick(backend: &Backend, scratch: Scratch) -> Self {
+        Self {
+            scratch,
+            patience: Patience::Quick {
+                platform: backend.platform().clone(),
+                until: backend.now.monotonic + QUICK_TIME,
+                looks: QUICK_LOOKS,
+            },
+            batch: backend.batch(0, &Profile::default()),
+            read_only: false,
+            lua_memory: QUICK_BYTES,
+            charge: None,
+            lua_bytes: 0,
+        }
+    }
+
+    /// Makes it ready to start again on a thread, until `is_over` is set.
+    pub fn restart(&mut self, is_over: Arc<AtomicBool>, lua_memory: usize, charge: Charge) {
+        self.scratch.reset();
+        (self.patience, self.charge) = (Patience::Until(is_over), Some(charge));
+        (self.lua_memory, self.lua_bytes) = (lua_memory, 0);
+    }
+
+    /// Gives its charge back.
+    pub fn into_scratch(self) -> Scratch {
+        self.scratch
+    }
+
     fn is_quick(&self) -> bool {
         matches!(self.patience, Patience::Quick { .. })
     }
 
-    fn lua_memory(&self) -> usize {
-        match self.is_quick() {
+    /// Stops work whose writes, or whose `reply`, have grown too large, and charges for them.
+    fn check(&mut self, reply: usize) -> Result<(), Stop> {
+        let (config, written) = (&self.scratch.config, self.scratch.written_bytes());
+        let limit = match self.is_quick() {
             true => QUICK_BYTES,
-            false => self.scratch.config.lua_memory_limit as usize,
-        }
-    }
-
-    /// Stops work whose writes, or whose `reply`, have grown too large.
-    fn check(&self, reply: usize) -> Result<(), Stop> {
-        let largest_value =
-            self.scratch.config.max_value_size as usize * usize::from(!self.is_quick());
-        match self.scratch.written_bytes.max(reply) > self.lua_memory().max(largest_value + 1024) {
-            true => Err(Stop::Memory),
-            false => Ok(()),
-        }
-    }
-
-    fn script(self, call: &Call, output: &mut Output) -> (Self, Result<bool, Stop>) {
-        let is_quick = self.is_quick();
-        let vm = match is_quick {
-            true if call.script.source.len() > QUICK_SOURCE_BYTES => Err(Stop::Time),
-            true => QUICK_VM.take().map_or_else(|| Vm::new(true), Ok),
-            false => Vm::new(false),
+            false => config.lua_memory_limit.max(config.max_value_size + 1024) as usize,
         };
+        if written.max(reply) > limit {
+            return Err(Stop::Size);
+        }
+        let held = written + reply + self.lua_bytes;
+        match &mut self.charge {
+            Some(charge) if held > charge.bytes() => {
+                let more = (held - charge.bytes()).next_multiple_of(SMALL);
+                charge.grow(more).map_err(|_| Stop::Budget)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The steps of one request share a `slow` VM, as long as none leaves anything in it.
+    fn script(
+        mut self,
+        call: &Call,
+        slow: &mut Option<Vm>,
+        output: &mut Output,
+    ) -> (Self, Result<bool, Stop>) {
+        let is_quick = self.is_quick();
+        self.lua_bytes = call.memory;
+        let vm = self
+            .check(output.bytes.len())
+            .and_then(|()| match is_quick {
+                true if call.script.source.len() > QUICK_SOURCE_BYTES => Err(Stop::Time),
+                true => QUICK_VM.take().map_or_else(|| Vm::new(true), Ok),
+                false => slow.take().map_or_else(|| Vm::new(false), Ok),
+            });
         match vm {
             Ok(mut vm) => {
-                let outcome = vm.run(self, call, output);
-                if is_quick && vm.is_worth_keeping() {
-                    QUICK_VM.set(Some(vm));
+                let (mut runner, outcome) = vm.run(self, call, output);
+                let kept = vm.is_worth_keeping(call.memory).then_some(vm);
+                runner.lua_bytes = kept.as_ref().map_or(0, Vm::bytes);
+                match is_quick {
+                    true => QUICK_VM.set(kept),
+                    false => *slow = kept,
                 }
-                outcome
+                // A short script ends before its hook has looked at the time.
+                let is_late = runner.is_out_of_time();
+                (
+                    runner,
+                    outcome.and_then(|it| if is_late { Err(Stop::Time) } else { Ok(it) }),
+                )
             }
             Err(stop) => (self, Err(stop)),
         }

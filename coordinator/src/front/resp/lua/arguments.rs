@@ -27,6 +27,7 @@ pub fn define<R: IntoLuaMulti>(
             values,
             name,
         })
+        .map_err(|error| run.hand_over(lua, error))
     });
     library.raw_set(name, function?)
 }

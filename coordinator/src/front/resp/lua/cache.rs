@@ -5,7 +5,8 @@ use std::{
     sync::Arc,
 };
 
-/// Those that were used longest ago make room. Clients send them again when they get NOSCRIPT.
+/// Those that were used longest ago make room, and those from EVAL before any from SCRIPT LOAD.
+/// Clients send them again when they get NOSCRIPT.
 const MAX_SCRIPTS: usize = 4096;
 const MAX_BYTES: usize = 16 << 20;
 
@@ -30,11 +31,13 @@ impl Script {
     }
 }
 
+/// Whether a script came from SCRIPT LOAD, and the number of its last use. The lowest goes first.
+type Rank = (bool, u64);
+
 #[derive(Default)]
 pub struct Cache {
-    /// Each with the number of its last use.
-    scripts: HashMap<Digest, (Arc<Script>, u64)>,
-    by_use: BTreeMap<u64, Digest>,
+    scripts: HashMap<Digest, (Arc<Script>, Rank)>,
+    by_rank: BTreeMap<Rank, Digest>,
     uses: u64,
     bytes: usize,
 }
@@ -45,36 +48,41 @@ impl Cache {
         let digest = Digest::try_from(name)
             .ok()?
             .map(|it| it.to_ascii_lowercase());
-        let (script, last_use) = self.scripts.get_mut(&digest)?;
-        if *last_use != self.uses {
+        self.touch(digest, false)
+    }
+
+    fn touch(&mut self, digest: Digest, loads: bool) -> Option<Arc<Script>> {
+        let (script, rank) = self.scripts.get_mut(&digest)?;
+        if rank.1 != self.uses || loads {
             self.uses += 1;
-            self.by_use.remove(last_use);
-            self.by_use.insert(self.uses, digest);
-            *last_use = self.uses;
+            self.by_rank.remove(rank);
+            *rank = (rank.0 || loads, self.uses);
+            self.by_rank.insert(*rank, digest);
         }
         Some(script.clone())
     }
 
-    pub fn insert(&mut self, digest: Digest, source: &[u8]) -> Arc<Script> {
-        if let Some(script) = self.get(&digest) {
+    pub fn insert(&mut self, digest: Digest, source: &[u8], loads: bool) -> Arc<Script> {
+        if let Some(script) = self.touch(digest, loads) {
             return script;
         }
         while (self.scripts.len() >= MAX_SCRIPTS || self.bytes + source.len() > MAX_BYTES)
-            && let Some((_, &oldest)) = self.by_use.first_key_value()
+            && let Some((_, &oldest)) = self.by_rank.first_key_value()
         {
             self.remove(&oldest);
         }
         let source = source.into();
         let script = Arc::new(Script { digest, source });
         (self.uses, self.bytes) = (self.uses + 1, self.bytes + script.source.len());
-        self.by_use.insert(self.uses, digest);
-        self.scripts.insert(digest, (script.clone(), self.uses));
+        self.by_rank.insert((loads, self.uses), digest);
+        self.scripts
+            .insert(digest, (script.clone(), (loads, self.uses)));
         script
     }
 
     pub fn remove(&mut self, digest: &Digest) {
-        if let Some((script, last_use)) = self.scripts.remove(digest) {
-            self.by_use.remove(&last_use);
+        if let Some((script, rank)) = self.scripts.remove(digest) {
+            self.by_rank.remove(&rank);
             self.bytes -= script.source.len();
         }
     }
@@ -92,13 +100,21 @@ mod tests {
     #[test]
     fn the_script_that_was_used_longest_ago_makes_room() {
         let mut cache = Cache::default();
-        let mut insert = |source: &[u8]| cache.insert(Script::digest_of(source), source).digest;
+        let loaded = cache
+            .insert(Script::digest_of(b"loaded"), b"loaded", true)
+            .digest;
+        let mut insert = |source: &[u8]| {
+            cache
+                .insert(Script::digest_of(source), source, false)
+                .digest
+        };
         let (kept, dropped) = (insert(b"kept"), insert(b"dropped"));
         for number in 0..MAX_SCRIPTS {
             insert(number.to_string().as_bytes());
             insert(b"kept");
         }
         assert!(cache.get(&kept.to_ascii_uppercase()).is_some() && cache.get(&dropped).is_none());
+        assert!(cache.get(&loaded).is_some());
         assert_eq!(cache.size().0, MAX_SCRIPTS);
     }
 }

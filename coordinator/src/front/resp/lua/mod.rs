@@ -4,6 +4,7 @@ mod arguments;
 mod bit;
 mod cache;
 mod json;
+mod loops;
 mod pattern;
 mod redis;
 mod run;

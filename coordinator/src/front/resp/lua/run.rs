@@ -14,6 +14,9 @@ use crate::front::resp::codec::output::Output;
 /// The name of every script's chunk.
 pub const CHUNK: &str = "@user_script";
 
+/// About what an error takes beside its text, most of it for its traceback.
+const ERROR_OVERHEAD: usize = 1024;
+
 const MAX_DEPTH: usize = 1000;
 /// A quick VM runs on a thread whose stack is small.
 const QUICK_DEPTH: usize = 32;
@@ -22,7 +25,12 @@ const QUICK_DEPTH: usize = 32;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stop {
     Time,
+    /// It needs more memory than this run has.
     Memory,
+    /// Its writes, or its reply, are too large.
+    Size,
+    /// Clients' memory is all in use.
+    Budget,
 }
 
 /// What a script runs in.
@@ -46,6 +54,28 @@ impl fmt::Display for Reply {
 
 impl std::error::Error for Reply {}
 
+/// An error that Lua holds. It lies on Rust's heap, so it is counted until Lua has collected it.
+#[derive(Debug)]
+struct Counted {
+    error: Error,
+    bytes: usize,
+    total: Rc<Cell<usize>>,
+}
+
+impl fmt::Display for Counted {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.error.fmt(f)
+    }
+}
+
+impl std::error::Error for Counted {}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.total.set(self.total.get() - self.bytes);
+    }
+}
+
 #[derive(Default)]
 pub struct State {
     pub host: RefCell<Option<Box<dyn Host>>>,
@@ -56,6 +86,10 @@ pub struct State {
     /// The most bytes that the VM may take, and those that functions in Rust hold beside it.
     pub memory_limit: Cell<usize>,
     pub borrowed: Cell<usize>,
+    /// The bytes of the errors that Lua has not collected yet.
+    pub error_bytes: Rc<Cell<usize>>,
+    /// Whether a script has had a function with which it can change the VM.
+    pub is_tainted: Cell<bool>,
     /// Whether commands answer the script in RESP3.
     pub resp3: Cell<bool>,
     pub random: Cell<u64>,
@@ -95,6 +129,29 @@ impl State {
             true => Err(self.halt(Stop::Memory)),
             false => Ok(()),
         }
+    }
+
+    /// Gives an error to Lua. Errors may take a quarter as much as the VM itself.
+    pub fn hand_over(&self, lua: &Lua, error: Error) -> Error {
+        let text = match cause(&error) {
+            Error::RuntimeError(text) => text.len(),
+            cause => cause
+                .downcast_ref::<Reply>()
+                .map_or(0, |reply| reply.0.len()),
+        };
+        let (bytes, total) = (text + ERROR_OVERHEAD, self.error_bytes.clone());
+        let limit = self.memory_limit.get() / 4;
+        if total.get() + bytes > limit
+            && (lua.gc_collect().is_err() || total.get() + bytes > limit / 2)
+        {
+            return self.halt(Stop::Memory);
+        }
+        total.set(total.get() + bytes);
+        Error::external(Counted {
+            error,
+            bytes,
+            total,
+        })
     }
 
     /// Whether tables that lie so deep within each other are refused. It is asked once for each.
@@ -148,7 +205,7 @@ fn is_deliberate(error: &Value) -> bool {
 pub fn cause(error: &Error) -> &Error {
     match error {
         Error::CallbackError { cause: inner, .. } => cause(inner),
-        error => error,
+        error => (error.downcast_ref::<Counted>()).map_or(error, |it| cause(&it.error)),
     }
 }
 

@@ -5,7 +5,7 @@ use mlua::{Error, Function, Lua, MultiValue, Result, Table, Value, chunk::ChunkM
 
 use super::{
     arguments::{Arguments, as_number, define},
-    bit, json, redis,
+    bit, json, loops, redis,
     run::{Run, Stop, fail},
     strings,
 };
@@ -20,8 +20,29 @@ const FEW_ITEMS: usize = 256;
 
 const READ_ONLY: &str = "Attempt to modify a readonly table";
 
-/// Sets a VM up. Gives the table that has the globals, which scripts see through an empty one.
-pub fn build(lua: &Lua, run: &Run) -> Result<Table> {
+/// With these a script can change its VM for those that follow.
+const TAINTING: [&str; 3] = ["collectgarbage", "getfenv", "setfenv"];
+
+/// In Rust it would put its arguments on a stack of 8,000 places twice.
+const PCALL: &[u8] = b"local pcall, settle = ... \
+    local function finish(ok, ...) if ok then return ok, ... end return ok, settle((...)) end \
+    return function(...) return finish(pcall(...)) end";
+
+pub struct Sandbox {
+    pub globals: Table,
+    /// The empty tables through which scripts see the globals and the libraries.
+    views: Vec<Table>,
+}
+
+impl Sandbox {
+    /// Whether no script has left anything in it. The functions of `table` can write to a view.
+    pub fn is_untouched(&self, run: &Run) -> bool {
+        !run.is_tainted.get() && self.views.iter().all(Table::is_empty)
+    }
+}
+
+/// Sets a VM up.
+pub fn build(lua: &Lua, run: &Run) -> Result<Sandbox> {
     let (seen, globals) = (lua.globals(), lua.create_table()?);
     seen.for_each(|name: Value, value: Value| globals.raw_set(name, value))?;
     seen.clear()?;
@@ -48,6 +69,8 @@ pub fn build(lua: &Lua, run: &Run) -> Result<Table> {
     };
     if run.is_quick {
         keep_quick((lua, run), &globals, is_read_only.clone())?;
+    } else {
+        loops::replace_in((lua, run), &string, &globals.raw_get("table")?)?;
     }
     define((lua, run), &globals, "rawset", move |it| match it.get(0) {
         Value::Table(table) if is_read_only(&table) => Err(Error::runtime(READ_ONLY)),
@@ -62,6 +85,7 @@ pub fn build(lua: &Lua, run: &Run) -> Result<Table> {
         view.set_metatable(Some(lua.create_table_from(metatable)?))
             .map(|()| view)
     };
+    let mut views = Vec::new();
     for name in [
         "bit",
         "cjson",
@@ -71,28 +95,35 @@ pub fn build(lua: &Lua, run: &Run) -> Result<Table> {
         "string",
         "table",
     ] {
-        globals.raw_set(
-            name,
-            show_through(lua.create_table()?, globals.raw_get(name)?)?,
-        )?;
+        let view = show_through(lua.create_table()?, globals.raw_get(name)?)?;
+        globals.raw_set(name, &view)?;
+        views.push(view);
     }
     let of_strings = [
         ("__index", Value::Table(string)),
         ("__metatable", lua.pack(false)?),
     ];
     lua.set_type_metatable::<mlua::LuaString>(Some(lua.create_table_from(of_strings)?));
-    let missing = lua.create_table()?;
-    define((lua, run), &missing, "__index", |it| {
+    let (missing, tainting) = (lua.create_table()?, lua.create_table()?);
+    for name in TAINTING {
+        tainting.raw_set(name, globals.raw_get::<Value>(name)?)?;
+        globals.raw_remove(name)?;
+    }
+    define((lua, run), &missing, "__index", move |it| {
+        if let function @ Value::Function(_) = tainting.raw_get(it.get(1))? {
+            it.run.is_tainted.set(true);
+            return Ok(function);
+        }
         let name = it.string(1)?.as_bytes();
         let name = String::from_utf8_lossy(&name[..name.len().min(128)]);
-        Err::<(), _>(fail(
+        Err(fail(
             it.lua,
             format!("Script attempted to access nonexistent global variable '{name}'"),
         ))
     })?;
     globals.set_metatable(Some(missing))?;
-    show_through(seen, lua.pack(&globals)?)?;
-    Ok(globals)
+    views.push(show_through(seen, lua.pack(&globals)?)?);
+    Ok(Sandbox { globals, views })
 }
 
 /// Each run has its own generator, the one that Redis has.
@@ -180,17 +211,21 @@ fn replace_catching(vm @ (lua, _): (&Lua, &Run), globals: &Table) -> Result<()> 
         }
         Ok(values)
     }
-    let pcall: Function = globals.raw_get("pcall")?;
-    define(vm, globals, "pcall", move |it| {
-        let mut values = outcome(&it, pcall.call(&it.values)?)?;
-        if let (Some(Value::Boolean(false)), Some(Value::Table(error))) =
-            (values.front(), values.get(1))
+    let own = lua.create_table()?;
+    define(vm, &own, "settle", |it| {
+        let error = it.run.caught(it.lua, it.get(0))?;
+        if let Value::Table(error) = &error
             && let text @ Value::String(_) = error.raw_get("err")?
         {
-            values[1] = text;
+            return Ok(text);
         }
-        Ok(values)
+        Ok(error)
     })?;
+    let parts: (Function, Function) = (globals.raw_get("pcall")?, own.raw_get("settle")?);
+    globals.raw_set(
+        "pcall",
+        compile(lua, PCALL, "=pcall")?.call::<Function>(parts)?,
+    )?;
     let coroutine: Table = globals.raw_get("coroutine")?;
     let resume: Function = coroutine.raw_get("resume")?;
     define(vm, &coroutine, "resume", move |it| {
@@ -198,13 +233,13 @@ fn replace_catching(vm @ (lua, _): (&Lua, &Run), globals: &Table) -> Result<()> 
     })?;
 
     // A handler that is called from the hook runs with none, so a stopped script's is not called.
-    let (xpcall, own): (Function, _) = (globals.raw_get("xpcall")?, lua.create_table()?);
+    let xpcall: Function = globals.raw_get("xpcall")?;
     define(vm, &own, "handle", |it| {
         let handler = it.run.handlers.borrow().last().cloned();
         match (it.run.caught(it.lua, it.get(0)), handler) {
             (Ok(error), Some(handler)) => Ok(handler
                 .call(error)
-                .unwrap_or_else(|it| Value::Error(it.into()))),
+                .unwrap_or_else(|error| Value::Error(it.run.hand_over(it.lua, error).into()))),
             _ => Ok(Value::Nil),
         }
     })?;

@@ -6,13 +6,13 @@ use std::{
     rc::Rc,
 };
 
-use mlua::{Error, Function, HookTriggers, Lua, LuaOptions, Result, StdLib, Table, Value, VmState};
+use mlua::{Error, Function, HookTriggers, Lua, LuaOptions, Result, StdLib, Value, VmState};
 use tracing::{debug, info, warn};
 
 use super::{
     cache::Script,
     run::{CHUNK, Host, Run, State, Stop, cause},
-    sandbox,
+    sandbox::{self, Sandbox},
     values::Writer,
 };
 use crate::front::resp::codec::output::Output;
@@ -37,7 +37,9 @@ pub struct Call<'a> {
 
 pub struct Vm {
     compiled: HashMap<[u8; 40], Function>,
-    globals: Table,
+    sandbox: Sandbox,
+    /// The memory that it took before any script.
+    empty_bytes: usize,
     xpcall: Function,
     note_line: Function,
     run: Run,
@@ -45,7 +47,7 @@ pub struct Vm {
 }
 
 impl Vm {
-    /// A quick one can run many scripts. Any other is for one.
+    /// A quick one stops a script that would change it. Any other lets it, and is then not kept.
     pub fn new(is_quick: bool) -> std::result::Result<Self, Stop> {
         Self::build(is_quick).map_err(|_| Stop::Memory)
     }
@@ -78,15 +80,29 @@ impl Vm {
         Ok(Self {
             compiled: HashMap::new(),
             xpcall: lua.globals().raw_get("xpcall")?,
-            globals: sandbox::build(&lua, &run)?,
+            sandbox: sandbox::build(&lua, &run)?,
+            empty_bytes: lua.used_memory(),
             note_line,
             run,
             lua,
         })
     }
 
-    pub fn is_worth_keeping(&self) -> bool {
-        self.lua.used_memory() <= KEPT_BYTES && self.compiled.len() < 1024
+    pub fn bytes(&self) -> usize {
+        self.lua.used_memory()
+    }
+
+    /// Whether it can run another script, which may take so much `memory`.
+    pub fn is_worth_keeping(&self, memory: usize) -> bool {
+        let used = self.bytes();
+        self.compiled.len() < 1024
+            && match self.run.is_quick {
+                true => used <= KEPT_BYTES,
+                false => {
+                    used <= self.empty_bytes + KEPT_BYTES.min(memory / 2)
+                        && self.sandbox.is_untouched(&self.run)
+                }
+            }
     }
 
     /// Writes the reply, unless the script is stopped. Tells whether it could be compiled.
@@ -98,7 +114,12 @@ impl Vm {
     ) -> (H, std::result::Result<bool, Stop>) {
         let run = self.run.clone();
         *run.host.borrow_mut() = Some(Box::new(host));
-        run.memory_limit.set(self.lua.used_memory() + call.memory);
+        // What a slow one keeps of earlier scripts is part of what its request is charged for.
+        let before = match run.is_quick {
+            true => self.lua.used_memory(),
+            false => self.empty_bytes,
+        };
+        run.memory_limit.set(before + call.memory);
         run.resp3.set(false);
         run.random.set(call.seed);
         let length = output.bytes.len();
@@ -146,7 +167,7 @@ impl Vm {
             for (index, word) in words.iter().enumerate() {
                 table.raw_set(index + 1, lua.create_string(word)?)?;
             }
-            self.globals.raw_set(name, table)?;
+            self.sandbox.globals.raw_set(name, table)?;
         }
         match self
             .xpcall

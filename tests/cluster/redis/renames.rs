@@ -1,0 +1,82 @@
+//! No refusal and no crash costs a RENAME the value that it moves.
+
+use crate::harness::{Cluster, Resp, wait_until};
+
+/// Runs commands as a transaction, and gives the first word of each reply.
+fn exec(resp: &mut Resp, commands: &str) -> String {
+    resp.run(&format!("MULTI; {commands}"));
+    let replies = resp.call(&["EXEC"]).unwrap().items;
+    let first = |reply: String| reply.split(' ').next().unwrap().to_owned();
+    Vec::from_iter(replies.iter().map(|it| first(it.to_string()))).join(" ")
+}
+
+/// Two full instances, of which one has `x` and the other `y`.
+fn full() -> (Cluster, Resp) {
+    let cluster = Cluster::start("--entries 2 --entry-size 1", &["--replace none"; 2]);
+    let mut resp = Resp::connect(cluster.resp);
+    assert_eq!(resp.run("SET x XX; SET y YY"), "+OK; +OK");
+    (cluster, resp)
+}
+
+#[test]
+fn chains_and_swaps_need_no_room() {
+    let (_cluster, mut resp) = full();
+    let swap = "RENAME x t; RENAME y x; RENAME t y";
+    assert_eq!(exec(&mut resp, swap), "+OK +OK +OK");
+    assert_eq!(resp.run("MGET x y t"), "*[$YY $XX nil]");
+    assert_eq!(exec(&mut resp, "RENAME x old; RENAME y x"), "+OK +OK");
+    assert_eq!(resp.run("MGET old x y"), "*[$YY $XX nil]");
+    let round_trip = "RENAME x y; RENAME y x; RENAME x t; RENAME old t";
+    assert_eq!(exec(&mut resp, round_trip), "+OK +OK +OK +OK");
+    assert_eq!(resp.run("MGET t x y; DBSIZE"), "*[$YY nil nil]; :1");
+}
+
+#[test]
+fn a_source_that_is_written_again_gives_up_its_value_first() {
+    let (_cluster, mut resp) = full();
+    assert_eq!(exec(&mut resp, "RENAME x old; SET x 1"), "+OK -OOM");
+    assert_eq!(resp.run("MGET old x"), "*[$XX nil]");
+    let refused = "RENAME y new; APPEND new Y; SET y 1";
+    assert_eq!(exec(&mut resp, refused), "-OOM -OOM -OOM");
+    assert_eq!(resp.run("MGET new y"), "*[nil $YY]");
+}
+
+#[test]
+fn a_refused_rename_stops_those_that_depend_on_it() {
+    let (_cluster, mut resp) = full();
+    for (commands, replies) in [
+        ("RENAME x t; APPEND t X; RENAME y x", "-OOM -OOM -OOM"),
+        ("RENAME x t; APPEND t X; RENAME y t", "-OOM -OOM -OOM"),
+        ("SET t 1; RENAME t u", "-OOM -OOM"),
+    ] {
+        assert_eq!(exec(&mut resp, commands), replies);
+        assert_eq!(resp.run("MGET x y t"), "*[$XX $YY nil]", "{commands}");
+    }
+    let swap = "RENAME x t; RENAME y x; APPEND x Y; RENAME t y";
+    assert_eq!(exec(&mut resp, swap), "+OK -OOM -OOM -OOM");
+    assert_eq!(resp.run("MGET x y t"), "*[nil $YY $XX]");
+}
+
+#[test]
+fn the_source_keeps_its_name_until_the_old_destination_has_gone() {
+    // The read cache lets the request fetch from an instance that is frozen.
+    let options = "--failure-timeout 60 --read-cache 1MiB";
+    let mut cluster = Cluster::start(options, &["--persistence log"; 2]);
+    let mut resp = Resp::connect(cluster.resp);
+    resp.run("SET to old; SET from precious; SET other 1; SET beside 1");
+    resp.run("MGET from to");
+    let writes = |resp: &mut Resp| resp.call(&["ROLE"]).unwrap().items[1].to_string();
+    let before = writes(&mut resp);
+    cluster.instance("a").freeze();
+    let mut renaming = Resp::connect(cluster.resp);
+    renaming.send("RENAME from to\r\n").unwrap();
+    wait_until("its first write", || writes(&mut resp) != before);
+    // Whatever b has been sent has run by now.
+    assert_eq!(resp.run("INCR beside"), ":2");
+    cluster.coordinator.kill();
+    cluster.instance("a").kill();
+    cluster.spawn_instance("a", "--persistence log");
+    cluster.restart_coordinator();
+    let found = Resp::connect(cluster.resp).run("MGET from to");
+    assert_eq!(found, "*[$precious $old]");
+}
