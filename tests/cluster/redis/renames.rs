@@ -58,6 +58,21 @@ fn a_refused_rename_stops_those_that_depend_on_it() {
 }
 
 #[test]
+fn a_source_that_cannot_be_renamed_is_not_overwritten() {
+    let mut cluster = Cluster::start("--blocked-keys held", &["", ""]);
+    let mut resp = Resp::connect(cluster.resp);
+    resp.run("SET log precious; SET next 1; SAVE");
+    assert_eq!(exec(&mut resp, "RENAME log held; SET log 1"), "-ERR -ERR");
+    assert_eq!(exec(&mut resp, "RENAME none old; SET none 1"), "-ERR +OK");
+    cluster.instance("a").kill();
+    cluster.wait_for_state("a", "down");
+    let rotation = "RENAME log old; RENAME next log; DEL next";
+    assert_eq!(exec(&mut resp, rotation), "-ERR -ERR -ERR");
+    cluster.restart_instance("a");
+    assert_eq!(resp.run("MGET log next"), "*[$precious $1]");
+}
+
+#[test]
 fn the_source_keeps_its_name_until_the_old_destination_has_gone() {
     // The read cache lets the request fetch from an instance that is frozen.
     let options = "--failure-timeout 60 --read-cache 1MiB";

@@ -23,6 +23,8 @@ pub struct Entry {
     pub writers: Vec<usize>,
     /// Why it may not be written.
     pub lock: Option<Error>,
+    /// The same, after its value could not be renamed.
+    pub refusal: Option<Error>,
     /// Since the last round: the entry whose stored value was renamed to it, and the one to which
     /// its own was renamed. It never has both.
     pub origin: Option<usize>,
@@ -39,6 +41,7 @@ impl Entry {
             written: None,
             writers: Vec::new(),
             lock: None,
+            refusal: None,
             origin: None,
             destination: None,
         }
@@ -47,7 +50,7 @@ impl Entry {
     /// Takes back all that the request has done to it.
     pub fn reset(&mut self) {
         (self.planned, self.written, self.writers) = (None, None, Vec::new());
-        (self.origin, self.destination) = (None, None);
+        (self.origin, self.destination, self.refusal) = (None, None, None);
     }
 
     /// What an instance has once the rounds so far are written.

@@ -141,7 +141,10 @@ impl Scratch {
             ))
         })?;
         let entry = &self.entries[place];
-        match (&entry.lock, &entry.fetched) {
+        match (
+            entry.lock.as_ref().or(entry.refusal.as_ref()),
+            &entry.fetched,
+        ) {
             (_, Err(error)) if error.code == Code::KeyTooLong => Err(error.clone()),
             (Some(lock), _) if command.op.action.writes() => Err(lock.clone()),
             _ => check_bounds(&self.config, &command.op).map(|()| place),
@@ -207,6 +210,24 @@ impl Scratch {
         compound: Compound,
         commands: &[Command],
     ) -> Result<i64, Error> {
+        let applied = self.try_compound(compound, commands);
+        // A later write to the old name counts on the value having left it.
+        if let (
+            Compound::Transfer {
+                keeps_source: false,
+                ..
+            },
+            Err(error),
+        ) = (compound, &applied)
+            && let Some(&from) = self.places.get(&commands[0].key)
+            && !matches!(self.entries[from].current(), Ok(None))
+        {
+            self.entries[from].refusal = Some(error.clone());
+        }
+        applied
+    }
+
+    fn try_compound(&mut self, compound: Compound, commands: &[Command]) -> Result<i64, Error> {
         let places = commands.iter().map(|command| self.check(command));
         let places = places.collect::<Result<Vec<_>, _>>()?;
         let value = |place: usize| {
