@@ -160,7 +160,7 @@ fn scripts_are_charged_while_they_run_and_for_their_replies() {
     let Some(tight) = Tight::start(1) else { return };
     let eval = |script| Resp::encode(&["EVAL", script, "0"]);
     let hog = "local s, t = ('x'):rep(100):rep(1000), {} for i = 1, 600 do t[i] = s .. i end";
-    let large = "local s, t = ('x'):rep(100):rep(1000), {} for i = 1, 70 do t[i] = s end return t";
+    let large = "local s, t = ('x'):rep(100):rep(1000), {} for i = 1, 60 do t[i] = s end return t";
     let errors = "local s = ('x'):rep(100):rep(1000) local kept = s:rep(15) for i = 1, 1000 do \
                   pcall(string.gsub, 'a', 'a', function() error(s, 0) end) end return 1";
     let mut client = tight.resp();

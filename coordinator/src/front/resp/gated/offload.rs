@@ -49,7 +49,8 @@ pub fn offload(
     let (budget, bytes) = (backend.budget().clone(), config.allowance().limit);
     // All threads together start with a quarter of the budget.
     let least = (bytes / 4 / LUA_THREADS).max(LEAST_MEMORY);
-    let most = limit.min(least.max(bytes - bytes / 4));
+    // One gets half at most, since the allocator adds up to as much again to small objects.
+    let most = limit.min(least.max(bytes / 2));
     let stopped = |why: String| Code::Busy.error(format!("{why}, and nothing was written"));
     Box::pin(async move {
         let place = timeout(&*platform, time, threads.acquire_owned()).await;
@@ -76,7 +77,7 @@ pub fn offload(
         Err(stopped(match outcome {
             Some(Ok(Ok(done))) => return Ok(done),
             Some(Ok(Err(Stop::Memory))) if most < limit => format!(
-                "the script needed over {most} bytes (three quarters of --max-queued-bytes), so it \
+                "the script needed over {most} bytes (half of --max-queued-bytes), so it \
                  was stopped"
             ),
             Some(Ok(Err(Stop::Memory | Stop::Size))) => {
