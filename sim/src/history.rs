@@ -126,6 +126,16 @@ pub struct Grant {
     pub held: Span,
 }
 
+/// Values were written, a request renamed them, and then all their possible names were read.
+#[derive(Clone, Debug, Hash)]
+pub struct Renaming {
+    pub span: Span,
+    pub request: &'static str,
+    /// The values that it does not overwrite.
+    pub kept: Vec<Text>,
+    pub found: Vec<Text>,
+}
+
 #[derive(Clone, Debug, Hash)]
 pub struct Fault {
     pub span: Span,
@@ -178,6 +188,7 @@ pub enum Loss {
 pub struct History {
     pub calls: Vec<Call>,
     pub grants: Vec<Grant>,
+    pub renamings: Vec<Renaming>,
     pub faults: Vec<Fault>,
     pub drains: Vec<Span>,
     /// When an instance's process ended or its power was cut, unless it had stopped with all on disk.

@@ -18,12 +18,12 @@ use crate::{
     faults::{self, Kind},
     history::{Action, Outcome, Span},
     machines::Surroundings,
-    setup::{DATABASES, Setup, all_keys, place_of},
+    setup::{DATABASES, RENAMED, Setup, all_keys, place_of},
     workload::{
         applications::{self, Habits},
         operator,
         redis::{Command, Connection, Reply, outcomes},
-        scripts,
+        renamer, scripts,
     },
     world::World,
 };
@@ -84,6 +84,9 @@ async fn play(world: Rc<World>) -> Result<(), Violation> {
     );
     users
         .extend((10..rng().usize(10..=13)).map(|id| scripts::run(id, world.clone()).boxed_local()));
+    if world.around.setup.replaceable == 0 && rng().bool() {
+        users.push(renamer::run(world.clone()).boxed_local());
+    }
     let ended = Vec::from_iter(users.into_iter().map(|user| {
         let (end, ended) = oneshot::channel();
         spawn(user.map(|()| _ = end.send(())));
@@ -147,7 +150,9 @@ async fn audit(world: &Rc<World>) -> Result<(), Violation> {
             }
         }
     };
-    let (steps, listed) = within_bound("the cluster did not recover", read).await?;
+    let (steps, mut listed) = within_bound("the cluster did not recover", read).await?;
+    let renamed = RENAMED.map(|key| Reply::One(Outcome::Value(key.into())));
+    listed.retain(|(_, name)| !renamed.contains(name));
     let present = steps
         .iter()
         .filter(|(.., outcome)| *outcome != Outcome::Nil);

@@ -13,6 +13,8 @@ use crate::history::{Key, Look};
 pub const KEYS: [Key; 7] = ["apple", "mango", "zest", "fig", "pear", "walnut", "kiwi"];
 /// Keys that are only ever written together, with one value.
 pub const GROUP: [Key; 3] = ["bass", "oboe", "viola"];
+/// Names that one client renames its values among. They have a rule of their own.
+pub const RENAMED: [Key; 3] = ["east", "north", "west"];
 
 /// These stand for keys of another database, whose names database 0 has too.
 const ELSEWHERE: [(Key, &str); 2] = [("pear", "apple"), ("kiwi", "mango")];
@@ -35,7 +37,10 @@ pub fn key_of(stored: &[u8]) -> Key {
     let (database, name) = Database::split(stored);
     let is_it =
         |key: &Key| (place_of(key).0, place_of(key).1.as_bytes()) == (database.number(), name);
-    all_keys().find(is_it).expect("no other key is written")
+    all_keys()
+        .chain(RENAMED)
+        .find(is_it)
+        .expect("no other key is written")
 }
 
 #[derive(Clone, Debug)]

@@ -73,6 +73,8 @@ const PLANTED: &[[&str; 4]] = &[
         "quiet.saturating_add(1)", "quiet"],
     ["a live client loses its locks", "coordinator/src/runtime/runner/silence.rs",
         "if was_heard()", "if !was_heard()"],
+    ["renames go on after one has failed", "coordinator/src/front/resp/gated/commit.rs",
+        "first.filter(|_| !is_last)", "first.filter(|_| false)"],
     ["a plain write ignores a lock", "coordinator/src/engine/locks/mod.rs",
         "(None, None) => Ok(()),", "(_, None) => Ok(()),"],
 ];

@@ -5,6 +5,7 @@ mod keys;
 mod locks;
 mod model;
 mod progress;
+mod renames;
 mod search;
 mod timeline;
 mod violation;
@@ -24,6 +25,7 @@ pub fn check(history: &History, setup: &Setup) -> Result<usize, Violation> {
         unfinished += usize::from(!keys::check(key, &timeline)?);
     }
     groups::check(&timeline)?;
+    renames::check(&timeline)?;
     locks::check(history)?;
     progress::check(&timeline).map(|()| unfinished)
 }

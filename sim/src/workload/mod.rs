@@ -3,4 +3,5 @@
 pub mod applications;
 pub mod operator;
 pub mod redis;
+pub mod renamer;
 pub mod scripts;

@@ -113,15 +113,18 @@ impl Command {
     }
 
     /// A script that gives a key a new value, and renames it to another key of its database.
-    /// The first key ends without a value, even if the new name is refused.
+    /// The second key's old value goes first, so a lock on it stops the script at once. Otherwise the
+    /// first key ends without a value, even if the new name is refused.
     pub fn rename(from: Key, to: Key, value: &str) -> Self {
         let ((database, source), (_, target)) = (place_of(from), place_of(to));
         let source_code = format!(
-            "redis.call('SET',KEYS[1],'{value}');local\treply=redis.pcall('RENAME',KEYS[1],KEYS[2]);\
+            "redis.call('DEL',KEYS[2]);redis.call('SET',KEYS[1],'{value}');\
+             local\treply=redis.pcall('RENAME',KEYS[1],KEYS[2]);\
              redis.call('DEL',KEYS[1]);return(reply)"
         );
         Self::plain_in(database, &format!("EVAL {source_code} 2 {source} {target}")).recording([
             (from, Action::Flush),
+            (to, Action::Flush),
             (to, Action::Set(value.into(), Lifetime::Endless)),
         ])
     }
