@@ -2,7 +2,7 @@
 
 use redis::{Value, cmd, pipe};
 use redistinto_client::backup::Item;
-use redistinto_proto::{Error, unix_millis};
+use redistinto_proto::{Code, Error, unix_millis};
 
 use super::{
     redis::Redis,
@@ -43,6 +43,7 @@ pub async fn import(import: Import, cluster: Cluster, output: Output) -> Result<
     if info.contains("cluster_enabled:1") {
         output::warn("this is one node of a Redis Cluster; import each other primary with --merge");
     }
+    check_has_its_data(&info)?;
     let mut databases = listed_databases(&info);
     if source.database.is_some() || info.is_empty() {
         let number = source.database.unwrap_or(0);
@@ -74,6 +75,23 @@ pub async fn import(import: Import, cluster: Cluster, output: Output) -> Result<
         .left_out
         .extend(unsupported.into_iter().filter(|it| it.count > 0));
     writing::show(&written, "Imported", output)
+}
+
+/// A server that is still getting its data would pass for one that has little.
+fn check_has_its_data(info: &str) -> Result<(), Error> {
+    let says = |line: &str| info.lines().any(|it| it.trim_end() == line);
+    let refusal = if says("loading:1") {
+        "that server is still loading its data, so nothing was written; try again when it is done"
+    } else if says("master_sync_in_progress:1") || says("master_link_down_since_seconds:-1") {
+        "that server is a replica that has not got its master's data yet, so nothing was written; \
+         try again when it has, or send it REPLICAOF NO ONE to import what it has"
+    } else {
+        if says("master_link_status:down") {
+            output::warn("that server is cut off from its master, so its values may be old");
+        }
+        return Ok(());
+    };
+    Err(Code::Busy.error(refusal))
 }
 
 /// Each database that INFO lists, as in `db1:keys=7,…`, with how many keys it has.

@@ -166,3 +166,20 @@ fn tls_checks_the_server_and_can_present_a_certificate() {
     import(&format!("rediss://{secure} {own} --redis-ca server.pem")).ok();
     assert_eq!(cluster.ok("get k"), "v");
 }
+
+#[test]
+fn a_replica_that_has_not_got_its_data_is_refused() {
+    if !require("redis-server") {
+        return;
+    }
+    let cluster = Cluster::start("", &[VOLATILE]);
+    let master = RedisServer::start(&cluster, "--repl-diskless-sync-delay 1000");
+    let (host, port) = (master.address.ip(), master.address.port());
+    let replica = RedisServer::start(&cluster, &format!("--replicaof {host} {port}"));
+    let import = format!("import {}", replica.address);
+    cluster
+        .run(&import)
+        .failed(1, &["busy", "REPLICAOF NO ONE"]);
+    redis(replica.address, "REPLICAOF NO ONE");
+    cluster.ok(&import);
+}
