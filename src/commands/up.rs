@@ -223,15 +223,19 @@ impl Servers {
             Some(bound) => Ok(plan.host_instance(place, bound, target)),
             None => plan.start_instance(place, target),
         };
-        for place in plan.places(0..=0) {
+        let members = client.admin().members().await?.instances;
+        let is_known = |place: &Place| members.iter().any(|it| it.name() == plan.name(*place));
+        // A founder that was retired joins its shard as a new replica.
+        let (retired, founders): (Vec<_>, Vec<_>) = plan.places(0..=0).partition(|place| {
+            !is_known(place) && members.iter().any(|it| it.shard == plan.name(*place))
+        });
+        for place in founders {
             self.instances.push(start(place)?);
         }
         // A shard may need any of its earlier replicas to start. A new one needs its shard.
-        let members = client.admin().members().await?.instances;
-        let is_known = |place: &Place| members.iter().any(|it| it.name() == plan.name(*place));
         let known = plan.places(1..=Settings::MAX_COPIES as u8).filter(is_known);
         let new = plan.places(1..=plan.up.replicas).filter(|it| !is_known(it));
-        for places in [Vec::from_iter(known), Vec::from_iter(new)] {
+        for places in [Vec::from_iter(known), Vec::from_iter(new.chain(retired))] {
             for place in places {
                 self.replicas.push(start(place)?);
             }

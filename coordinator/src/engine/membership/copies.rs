@@ -87,7 +87,9 @@ impl Membership {
     pub fn adopt_mount(&mut self, id: MemberId, name: &str, overwritten: bool) {
         let instance = self.edit_named(id, name);
         instance.copy.former_mount = instance.copy.mount.filter(|_| overwritten);
-        instance.copy.mount = instance.process().map(|process| process.mount);
+        let mount = instance.process().map(|process| process.mount);
+        instance.copy.mount = mount;
+        self.roster.forgotten_mounts.retain(|it| Some(*it) != mount);
         self.save_fewer_copies(id);
     }
 

@@ -33,6 +33,8 @@ pub struct Process {
     pub(super) is_loaded: bool,
     /// Whether it has been made the primary, or is its shard's only instance.
     pub(super) has_led: bool,
+    /// Whether it has kept running since it was last a copy, and so has lost nothing.
+    pub(super) is_live: bool,
     pub(super) lag: Option<Lag>,
 }
 
@@ -108,6 +110,14 @@ impl Instance {
     /// Whether its disk hangs or fails.
     pub fn is_sick(&self) -> bool {
         self.storage.failure.is_some() || self.process().is_some_and(|it| it.stuck)
+    }
+
+    /// Whether its shard may soon be up by it, with no help from another copy or the operator.
+    pub(super) fn is_on_its_way(&self) -> bool {
+        let is_unfit = self.storage.persistence.is_empty() && self.storage.failure.is_some();
+        self.process().is_some_and(|it| {
+            !is_unfit && (it.has_led || !it.is_loaded || it.is_live && self.copy.in_sync)
+        })
     }
 
     /// Whether it runs on the mount point that the roster knows.

@@ -241,10 +241,8 @@ impl Membership {
         let timeout = ticks(self.config.failure_timeout);
         self.age_former_mounts();
         if let Some(waited) = self.starting.map(|waited| waited + 1) {
-            let is_on_its_way =
-                |it: &Instance| it.process().is_some_and(|it| it.has_led || !it.is_loaded);
             let loading = self
-                .ids(|m| m.state != State::Up && m.instances.iter().any(is_on_its_way))
+                .ids(|m| m.state != State::Up && m.instances.iter().any(Instance::is_on_its_way))
                 .len();
             let patience = if loading > 0 { PATIENCE_FOR_LOADING } else { 1 };
             self.starting =

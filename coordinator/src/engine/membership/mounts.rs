@@ -80,7 +80,9 @@ impl Membership {
                 "this mount point has the values of instance {old}, not of {new}; check --mount \
                  and --name"
             )));
-        } else if !hello.replica_of.is_empty() && self.shard_of(&hello.replica_of) != Some(id) {
+        } else if hello.replica_of == old
+            || !hello.replica_of.is_empty() && self.shard_of(&hello.replica_of) != Some(id)
+        {
             return Err(Code::Busy.error(format!(
                 "this mount point has the values of instance {old}, and a new replica needs an \
                  empty one; check --mount and --replica-of"
@@ -206,6 +208,11 @@ impl Membership {
         let mount = mount.copied().or(instance.and_then(|it| it.copy.mount));
         self.remember_as_forgotten(instance.map(|it| it.name.clone()), mount);
         self.roster.mounts.remove(&id);
+    }
+
+    /// Whether it runs on a mount point that was drained or forgotten.
+    pub fn has_retired_mount(&self, instance: &Instance) -> bool {
+        (instance.process()).is_some_and(|it| self.roster.forgotten_mounts.contains(&it.mount))
     }
 
     pub(super) fn remember_as_forgotten(&mut self, name: Option<String>, mount: Option<u64>) {

@@ -57,6 +57,7 @@ impl Membership {
             stuck: false,
             is_loaded: false,
             has_led,
+            is_live: false,
             lag: None,
         });
         instance.address = address;
@@ -99,6 +100,10 @@ impl Membership {
     ) {
         self.edit_attached(attachment, |it| it.set_figures(usage, memory));
         self.edit_process(attachment, |process| process.is_loaded = true);
+    }
+
+    pub fn set_live(&mut self, attachment: Attachment, is_live: bool) {
+        self.edit_process(attachment, |process| process.is_live = is_live);
     }
 
     pub fn set_lag(&mut self, attachment: Attachment, lag: Option<Lag>) {

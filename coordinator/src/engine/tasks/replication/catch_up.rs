@@ -16,9 +16,11 @@ use super::{
 use crate::{engine::router::Router, model::Attachment};
 
 /// A replica that has less than this on its way keeps up.
-const FEW_BYTES: usize = 1 << 20;
+pub(super) const FEW_BYTES: usize = 1 << 20;
 
-const IS_AHEAD: &str = "its shard has started again from a copy that had less than this one";
+const IS_AHEAD: &str =
+    "its shard has started again from a copy that may have had less than this one";
+const IS_RETIRED: &str = "they are from before it was drained or forgotten";
 
 const MAY_BE_NEWER: &str = "they were a shard's, and may be newer than what the cluster has. To go \
     on from them, stop and forget the shard's other copies, and start this one without \
@@ -103,12 +105,15 @@ fn begin(router: &mut Router, replica: &mut Replica) {
     let is_former = instance.process().map(|it| it.mount) == copy.former_mount;
     let (is_up, keys) = (member.is_up(), instance.keys());
     let position = replica.loaded.position.unwrap_or_default();
-    let is_ahead = (copy.restarted_at).is_some_and(|it| it < (position.term, position.number));
+    // Key files can have more than their position says.
+    let is_ahead =
+        (copy.restarted_at).is_some_and(|it| it == (0, 0) || it < (position.term, position.number));
+    let is_retired = !has_its_mount && router.membership.has_retired_mount(instance);
     if !replica.is_being_levelled(router) {
         router
             .membership
             .leave_set(id, &replica.name, "it has restarted");
-        if !has_its_mount && !is_former && keys > 0 {
+        if !has_its_mount && !is_former && !is_retired && keys > 0 {
             let advice = match position.term {
                 0 => "give it an empty mount point",
                 _ => MAY_BE_NEWER,
@@ -125,8 +130,9 @@ fn begin(router: &mut Router, replica: &mut Replica) {
             return;
         } else if !is_up {
             return;
-        } else if is_ahead && keys > 0 {
-            return set_aside(router, replica);
+        } else if (is_ahead || is_retired) && keys > 0 {
+            let reason = if is_retired { IS_RETIRED } else { IS_AHEAD };
+            return set_aside(router, replica, reason);
         } else if !has_its_mount {
             router.membership.adopt_mount(id, &replica.name, true);
             replica.loaded.is_exact = false;
@@ -145,14 +151,14 @@ fn begin(router: &mut Router, replica: &mut Replica) {
     );
 }
 
-fn set_aside(router: &mut Router, replica: &mut Replica) {
+fn set_aside(router: &mut Router, replica: &mut Replica, reason: &str) {
     if replica.rest == 0 {
         warn!(
             instance = replica.name,
-            "its values are set aside: {IS_AHEAD}"
+            "its values are set aside: {reason}"
         );
         replica.stage = Stage::SettingAside;
-        let op = Op::new(b"", Action::SetAside(IS_AHEAD.as_bytes()));
+        let op = Op::new(b"", Action::SetAside(reason.as_bytes()));
         replica.send(router, Asked::SetAside, |out| op.pack(out));
     }
 }

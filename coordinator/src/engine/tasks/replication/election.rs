@@ -37,6 +37,7 @@ impl Shard {
         if forced.is_some() {
             warn!(
                 instance = replica.name,
+                keys = router.membership[self.id].primary().keys(),
                 "it is promoted by force, and writes that it lacks are lost"
             );
             router.membership.trust_primary(self.id);
@@ -52,9 +53,13 @@ impl Shard {
             }
         }
         if forced.is_some() || !replica.loaded.is_live {
-            // Files can be removed from under a position.
+            // Files can be removed from under a position, and a forced copy was compared with no
+            // other. No position stands for knowing nothing of what the primary has.
             let has_values = router.membership[self.id].primary().keys() > 0;
-            let position = replica.loaded.position.filter(|_| has_values);
+            let position = replica
+                .loaded
+                .position
+                .filter(|_| has_values && forced.is_none());
             (router.membership).note_restart(self.id, position.unwrap_or_default().into());
         }
         info!(instance = replica.name, "instance is its shard's primary");

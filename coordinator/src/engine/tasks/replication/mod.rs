@@ -94,6 +94,7 @@ impl Replication {
                     .set_figures(from, loaded.usage, loaded.memory);
                 let instance = router.membership[id].instance(&replica.name);
                 replica.loaded.is_live &= instance.is_some_and(|it| it.has_its_mount());
+                router.membership.set_live(from, replica.loaded.is_live);
                 let (name, is_vacant) =
                     (replica.name.clone(), matches!(phase, Phase::Vacant { .. }));
                 if !(replica.loaded.is_live

@@ -47,6 +47,9 @@ pub struct Replica {
     pub has: u64,
     /// The ticks until it may try again what its disk has failed, or until it must have stopped.
     pub rest: u32,
+    /// Whether it has held up answers while it catches up. They then wait until it keeps up, as
+    /// otherwise it would never get further.
+    pub is_slow: bool,
     pub relay: Relay,
 }
 
@@ -60,6 +63,7 @@ impl Replica {
             loaded: Loaded::default(),
             has: 0,
             rest: 0,
+            is_slow: false,
             relay: Relay::default(),
         }
     }

@@ -8,6 +8,7 @@ use redistinto_proto::{
 };
 
 use super::{
+    catch_up::FEW_BYTES,
     relay::Asked,
     replica::{RETRY_TICKS, Replica, Stage},
     shard::{Event, Phase, Shard, Sync},
@@ -77,8 +78,14 @@ impl Shard {
         }
         let &(needed, _) = self.held.front()?;
         let congested = router.config.memory_bound().buffer(CONGESTED_BYTES, 32);
+        for replica in self.replicas.values_mut() {
+            replica.is_slow |= replica.relay.lag().bytes > congested;
+            replica.is_slow &= replica.is_fed() && !replica.is_awaited();
+        }
         let holds_up = |it: &Replica| {
-            it.has < needed && counts(it, router) || it.is_fed() && it.relay.lag().bytes > congested
+            let lag = it.relay.lag().bytes;
+            let is_behind = lag > congested || it.is_slow && lag >= FEW_BYTES;
+            it.has < needed && counts(it, router) || it.is_fed() && is_behind
         };
         if self.replicas.values().any(holds_up) {
             return None;
