@@ -292,6 +292,12 @@ impl FileSystem for Process {
     fn size_limit(&self) -> u64 {
         self.disk.0.lock().limits.file_size as u64
     }
+
+    fn available(&self, _: &Path) -> Option<u64> {
+        let state = self.disk.0.lock();
+        let limit = Some(state.limits.bytes).filter(|it| *it < usize::MAX)?;
+        Some(limit.saturating_sub(state.tree.usage().0) as u64)
+    }
 }
 
 struct Handle {

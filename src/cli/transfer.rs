@@ -19,6 +19,9 @@ const REDIS_PORT: u16 = 6379;
 pub struct Backup {
     /// The file, which is replaced only by a whole backup; - is standard output
     pub file: PathBuf,
+    /// Take what is in memory even if a disk has failed under --sync always
+    #[arg(long)]
+    pub allow_unsynced: bool,
 }
 
 #[derive(Args)]

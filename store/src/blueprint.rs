@@ -62,6 +62,12 @@ impl Blueprint {
         self.shape().slots
     }
 
+    /// The least [`Self::memory`] that pays for so many keys and entries.
+    #[doc(hidden)]
+    pub fn memory_for(&self, keys: u32, entries: u64) -> u64 {
+        Budget::new(u64::MAX, self.geometry.entry_size, self.algorithm).least_for(keys, entries)
+    }
+
     pub(crate) fn budget(&self) -> Option<Budget> {
         let budget = |bytes| Budget::new(bytes, self.geometry.entry_size, self.algorithm);
         self.memory.map(budget)

@@ -43,6 +43,11 @@ impl Budget {
         u64::from(slots) * self.key_bytes + (entries * self.entry_bits).div_ceil(8)
     }
 
+    /// The least bound that admits so many keys and entries.
+    pub(crate) fn least_for(&self, keys: u32, entries: u64) -> u64 {
+        (u64::from(keys) * BYTES_FOR_A_KEY).max(self.charge(keys, entries))
+    }
+
     /// The most entries that fit beside so many slots.
     #[inline]
     pub(crate) fn entries_beside(&self, slots: u32) -> u64 {

@@ -3,7 +3,7 @@
 
 use std::{fs, ops::Range};
 
-use crate::harness::{Cluster, Region, Resp, wait_until};
+use crate::harness::{Cluster, Region, Resp, wait_for, wait_until};
 
 const MIB: u64 = 1 << 20;
 const BOUND: u64 = 32 * MIB;
@@ -20,14 +20,20 @@ fn start(preset: &str, instance: &str) -> (Cluster, Resp) {
     (cluster, client)
 }
 
-fn resident(cluster: &mut Cluster, name: &str) -> u64 {
+fn status(cluster: &mut Cluster, name: &str, field: &str) -> u64 {
     let status = fs::read_to_string(format!("/proc/{}/status", cluster.instance(name).pid()));
     let status = status.unwrap();
-    let line = status
-        .lines()
-        .find_map(|line| line.strip_prefix("RssAnon:"));
+    let line = status.lines().find_map(|line| line.strip_prefix(field));
     let kib = line.unwrap().trim_end_matches("kB").trim().parse::<u64>();
-    PROGRAM + 1024 * kib.unwrap()
+    1024 * kib.unwrap()
+}
+
+fn resident(cluster: &mut Cluster, name: &str) -> u64 {
+    PROGRAM + status(cluster, name, "RssAnon:")
+}
+
+fn peak_resident(cluster: &mut Cluster) -> u64 {
+    PROGRAM + status(cluster, "a", "VmHWM:") - status(cluster, "a", "RssFile:")
 }
 
 fn key(number: usize, length: usize) -> String {
@@ -134,7 +140,44 @@ fn a_full_store_refuses_and_keeps_all_across_a_crash() {
 
     cluster.set_options("--preset store --max-memory 16MiB");
     cluster.respawn_coordinator();
-    cluster.instance("a").wait_for_log("a higher --max-memory");
+    let need = wait_for("what it needs", || {
+        let member = member(&cluster);
+        let (_, rest) = member["failure"].as_str()?.split_once("need ")?;
+        Some(rest.split([',', '.']).next()?.to_owned())
+    });
+    cluster.set_options(&format!("--preset store {need}"));
+    cluster.restart_coordinator();
+    assert_eq!(Resp::connect(cluster.resp).run("DBSIZE"), keys);
+}
+
+#[test]
+fn a_replay_stays_within_the_bound_even_if_the_log_does_not_fit() {
+    let (mut cluster, mut client) = start("store", "--sync 1h");
+    let restart = |cluster: &mut Cluster| {
+        cluster.instance("a").kill();
+        cluster.wait_for_state("a", "down");
+        cluster.spawn_instance("a", "--preset store --sync 1h");
+    };
+    assert_eq!(write(&mut client, 0..190, 8, 100_000), None);
+    restart(&mut cluster);
+    cluster.wait_for_state("a", "up");
+    let peak = peak_resident(&mut cluster);
+    assert!(peak < BOUND * 5 / 4, "{peak}");
+
+    cluster.set_options("--preset store --max-memory 128MiB");
+    cluster.restart_coordinator();
+    for first in (190..690).step_by(100) {
+        let mut client = Resp::connect(cluster.resp);
+        assert_eq!(write(&mut client, first..first + 100, 8, 100_000), None);
+    }
+    cluster.instance("a").kill();
+    cluster.set_options("--preset store --max-memory 32MiB");
+    cluster.restart_coordinator();
+    restart(&mut cluster);
+    cluster.instance("a").wait_for_log("do not fit");
+    // It has filled all entries, which have as many bytes as the bound.
+    let peak = peak_resident(&mut cluster);
+    assert!(peak < BOUND * 5 / 4 + PROGRAM, "{peak}");
 }
 
 #[test]

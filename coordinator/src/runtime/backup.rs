@@ -19,11 +19,11 @@ pub struct Backup {
 }
 
 impl Cluster {
-    pub async fn begin_backup(self: &Arc<Self>) -> Result<Backup, Error> {
+    pub async fn begin_backup(self: &Arc<Self>, allows_unsynced: bool) -> Result<Backup, Error> {
         let mut session = Session::open(self);
         let begun = session.when_admitted(|router, id| {
             let time_ms = router.now().unix_millis;
-            (router.begin_backup(id).transpose()).map(|members| (time_ms, members))
+            (router.begin_backup(id, allows_unsynced).transpose()).map(|members| (time_ms, members))
         });
         let (time_ms, members) = begun.await;
         let (unfinished, mut values) = (VecDeque::from(members.map_err(failed)?), 0);

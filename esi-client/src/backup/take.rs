@@ -12,7 +12,7 @@ use crate::{Admin, link};
 /// A backup that is being taken. Dropping it gives it up.
 ///
 /// Until it is read, instances keep the old values of keys that change. If those pass 64 MiB on one
-/// instance the backup fails, so read it without delay.
+/// instance, or 1/16 of its `--max-memory`, the backup fails, so read it without delay.
 #[derive(Debug)]
 pub struct Backup {
     /// `None` after the last.
@@ -27,12 +27,20 @@ pub struct Backup {
 impl Admin {
     /// Begins a backup of every value as it stands at one moment. It has no deadline.
     pub async fn backup(&self) -> Result<Backup, Error> {
+        self.begin_backup(v1::BackupRequest::default()).await
+    }
+
+    /// As [`Self::backup`], but an instance with `--sync always` whose disk has failed gives what
+    /// it has in memory. That includes the writes that were answered `outcome_unknown`.
+    pub async fn backup_unsynced(&self) -> Result<Backup, Error> {
+        let mut request = v1::BackupRequest::default();
+        request.allow_unsynced = true;
+        self.begin_backup(request).await
+    }
+
+    async fn begin_backup(&self, request: v1::BackupRequest) -> Result<Backup, Error> {
         let mut stub = stub(self.leader().await?.connection);
-        let mut parts = stub
-            .backup(v1::Empty {})
-            .await
-            .map_err(refusal)?
-            .into_inner();
+        let mut parts = stub.backup(request).await.map_err(refusal)?.into_inner();
         let first = parts.message().await?.ok_or_else(link::closed)?;
         let mut backup = Backup {
             parts: Some(parts),

@@ -45,6 +45,8 @@ pub trait FileSystem: Send + Sync {
     fn remove(&self, path: &Path) -> io::Result<()>;
     /// The most bytes that a file may have.
     fn size_limit(&self) -> u64;
+    /// The bytes that can still be written under `folder`, if it can tell.
+    fn available(&self, folder: &Path) -> Option<u64>;
 }
 
 /// An open file or folder.

@@ -71,6 +71,11 @@ impl Disk {
         self.file_system.size_limit()
     }
 
+    /// The bytes that can still be written under `folder`. With no limit known, there is none.
+    pub(crate) fn available(&self, folder: &Path) -> u64 {
+        self.file_system.available(folder).unwrap_or(u64::MAX)
+    }
+
     pub(crate) fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>> {
         self.counted(self.file_system.open(path, access))
     }

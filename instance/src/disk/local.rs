@@ -12,7 +12,7 @@ use std::{
 };
 
 use rustix::{
-    fs::{FlockOperation, OFlags, flock},
+    fs::{FlockOperation, OFlags, flock, statvfs},
     io::Errno,
     process::{Resource, getrlimit},
 };
@@ -106,6 +106,12 @@ impl FileSystem for Local {
 
     fn size_limit(&self) -> u64 {
         getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX)
+    }
+
+    fn available(&self, folder: &Path) -> Option<u64> {
+        // Some file systems have no size, and give zeros.
+        let found = statvfs(folder).ok().filter(|it| it.f_blocks > 0)?;
+        Some(found.f_bavail.saturating_mul(found.f_frsize))
     }
 }
 

@@ -102,8 +102,10 @@ impl Dataset {
                 outbox.outcome(Err(Code::Busy.error(message)));
             }
             call::Kind::ReadBackup(read) => {
-                outbox.outcome(self.read_backup(read).map(Outcome::Message));
-                if read.begins {
+                let page = self.read_backup(read);
+                let must_be_synced = read.begins && !read.allows_unsynced && page.is_ok();
+                outbox.outcome(page.map(Outcome::Message));
+                if must_be_synced {
                     outbox.note_subject(None);
                 }
             }
@@ -115,8 +117,13 @@ impl Dataset {
     fn read_backup(&mut self, read: ReadBackup) -> Result<Bytes, Error> {
         let mut page = BackupPage::default();
         if read.begins {
-            // It would show writes that may not be on disk.
-            (self.persister.doubt()).map_or(Ok(()), |doubt| Err(doubt.cause.clone()))?;
+            if let Some(doubt) = self.persister.doubt().filter(|_| !read.allows_unsynced) {
+                return Err(Code::DiskError.error(format!(
+                    "{} has writes that may not be on disk ({}); --allow-unsynced backs up what \
+                     it has in memory",
+                    self.name, doubt.cause.message
+                )));
+            }
             let limit = self.bound.buffer(BACKUP_BUFFER, 16);
             (self.store.begin_snapshot(self.time(), limit)).map_err(setup_error)?;
             (self.backup, page.values) = (Some(read.id), self.store.usage().values.into());

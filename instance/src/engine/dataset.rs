@@ -67,10 +67,11 @@ impl Dataset {
             Kept::Log {
                 layout,
                 first,
+                full_at,
                 failure,
             } => Box::new(Log::new(
                 (settings, terms.bound),
-                (layout, first),
+                (layout, first, full_at),
                 (
                     version,
                     if loaded.is_exact {
@@ -108,6 +109,7 @@ impl Dataset {
     /// expired needs no report.
     pub(super) fn attach(&mut self, terms: &Terms) {
         self.expire_all(&mut Outbox::default());
+        self.persister.attach(&mut self.store);
         self.clock = ClusterClock::new(terms.time, terms.arrived);
         self.max_value_size = terms.max_value_size;
         self.set_role(if terms.is_replicated {
@@ -272,7 +274,9 @@ impl Dataset {
     /// Deletes every value, or those of `only` one database, and reports none.
     pub(super) fn flush(&mut self, only: Option<Database>, outbox: &mut Outbox) {
         self.report_removals(outbox);
-        self.store.end_snapshot();
+        if only.is_none_or(|it| self.store.keyspace(it).keys > 0) {
+            self.store.end_snapshot();
+        }
         let only = only.filter(|it| self.store.keyspace(*it).keys < self.store.usage().values);
         if only.is_some() || self.persister.has_key_files() {
             delete_each(&mut self.store, only, |removal| {

@@ -232,6 +232,10 @@ fn in_doubt(records: &Bytes, subjects: &[Subject], doubt: &Doubt) -> Bytes {
             answers += 1;
             let found = subjects.binary_search_by_key(&answers, |(number, _)| *number);
             match found.map(|index| subjects[index].1) {
+                // A backup's marker shows all keys, and changes none.
+                Ok(None) if matches!(answer, Answer::Value(_)) => {
+                    *answer = doubt.cause.clone().into();
+                }
                 Ok(key) if key.is_none() || effect.changed => {
                     (*answer, *effect) = unknown_outcome(doubt, *effect);
                 }

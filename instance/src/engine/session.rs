@@ -187,6 +187,10 @@ impl Session {
     pub(super) fn release(&mut self, data: &Dataset) {
         self.outbox.release(data.persister.released());
         if let Some(doubt) = data.persister.doubt() {
+            if self.storage.failure.is_none() {
+                // Ahead of the errors, so that a replica takes over before their clients try again.
+                self.report_storage(data.storage());
+            }
             self.outbox.release_in_doubt(doubt);
         }
     }
@@ -426,7 +430,7 @@ impl Session {
         ticket: Ticket,
         outcome: Result<Outcome, Error>,
     ) {
-        if data.set_aside != self.storage.set_aside {
+        if data.set_aside != self.storage.set_aside || outcome.is_err() {
             self.report_storage(data.storage());
         }
         if ticket != Ticket::OWN {

@@ -71,6 +71,8 @@ pub(crate) enum Kept {
         layout: Layout,
         /// The offset from which a replay starts.
         first: u64,
+        /// The offset at which its disk would be full.
+        full_at: u64,
         /// Why it cannot be appended to, if it cannot.
         failure: Option<Error>,
     },
@@ -103,8 +105,10 @@ pub enum Done {
     Unfit(Error),
     Version(Result<Option<u64>, Error>),
     Marked(Result<(), Error>),
-    Appended(Result<(), Error>),
-    Synced(Result<(), Error>),
+    /// As `Synced`, if it was synced too.
+    Appended(Result<Option<u64>, Error>),
+    /// With the offset at which the disk would be full.
+    Synced(Result<u64, Error>),
     /// A slice that is not the last. That, or one that fails, gives `SetAside`.
     Shelved,
     /// With how many values are set aside now.

@@ -16,6 +16,7 @@ mod mount;
 mod pass;
 mod persister;
 mod tickets;
+mod versions;
 mod volatile;
 
 pub(crate) use self::{

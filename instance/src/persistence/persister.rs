@@ -55,6 +55,9 @@ pub(crate) trait Persister: Send {
     /// The cluster's version, which stays 0 while the instance is out of service, and its time.
     fn note_time(&mut self, _version: u64, _unix_millis: u64) {}
 
+    /// An attachment begins. Other instances may have been written to since the last one ended.
+    fn attach(&mut self, _store: &mut Store) {}
+
     /// A replica never pauses for a dump, since its primary's clients would wait too.
     fn set_replica(&mut self, _is_replica: bool) {}
 

@@ -13,6 +13,7 @@ use super::{
     job::{Done, Job, Outcome, Tally, Ticket},
     persister::{DiskState, Persister, Request},
     tickets::Tickets,
+    versions::{Age, Versions},
 };
 use crate::settings::Persistence;
 
@@ -21,6 +22,7 @@ pub(crate) struct Volatile {
     /// What was set aside before can still be recovered.
     calls: Calls,
     tickets: Tickets,
+    versions: Versions,
 }
 
 impl Persister for Volatile {
@@ -31,6 +33,14 @@ impl Persister for Volatile {
         }
     }
 
+    fn note_time(&mut self, version: u64, _: u64) {
+        self.versions.note(version);
+    }
+
+    fn attach(&mut self, store: &mut Store) {
+        self.versions.attach(store);
+    }
+
     fn store(&mut self, _: &mut Store, _: &[u8], slot: Option<Slot>, _: Ticket) -> Request {
         Ok(Some(slot.is_some().into()))
     }
@@ -39,8 +49,11 @@ impl Persister for Volatile {
         Ok(Some(0))
     }
 
-    fn version_of(&mut self, _: &Store, _: &[u8], _: Slot, _: Ticket) -> Request {
-        Ok(Some(UNDUMPED))
+    fn version_of(&mut self, store: &Store, _: &[u8], slot: Slot, _: Ticket) -> Request {
+        Ok(Some(match self.versions.age(store, slot) {
+            Age::Current => UNDUMPED,
+            Age::Earlier(version) | Age::Loaded(version) => version,
+        }))
     }
 
     fn settle(&mut self, _: Ticket) -> Request {

@@ -9,6 +9,11 @@ const SMALLEST_BUFFER: u64 = 256 << 10;
 pub struct MemoryBound(pub Option<u64>);
 
 impl MemoryBound {
+    /// A bound that leaves the store at least so many bytes.
+    pub fn leaving(store: u64) -> u64 {
+        store + PROGRAM_BYTES.min(store)
+    }
+
     /// The part that the process keeps for itself.
     pub fn reserve(self) -> u64 {
         self.0.map_or(0, |bound| PROGRAM_BYTES.min(bound / 2))

@@ -98,7 +98,7 @@ pub async fn dump(world: &World) -> bool {
 async fn back_up(world: &World) {
     let began = now();
     let backup = world.coordinator().call(async |_, cluster| {
-        let mut backup = cluster.begin_backup().await?;
+        let mut backup = cluster.begin_backup(false).await?;
         let (marked, mut values) = (now(), BTreeMap::new());
         loop {
             sleep(some_time(Duration::from_millis(500))).await;

@@ -3,5 +3,6 @@
 mod crashes;
 mod driver;
 mod history;
+mod log;
 mod rules;
 mod tight_disks;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use redistinto_proto::wire::{Action, Answer, Expiry, SetOptions};
 use redistinto_sim::{
-    disk::{Limits, SimDisk},
+    disk::{Fault, Limits, SimDisk},
     instance::config,
 };
 
@@ -103,4 +103,22 @@ fn a_disk_with_nothing_free_is_started_from() {
         ..Limits::NONE
     });
     assert_reloads(&disk, 0..10, "v");
+}
+
+#[test]
+fn a_value_that_can_be_neither_loaded_nor_set_aside_names_both_causes() {
+    let disk = SimDisk::new(1);
+    let mut driver = start(&disk, 1);
+    write(&mut driver, 0..10, "v");
+    assert!(dumps(&mut driver));
+    disk.kill();
+    disk.set_fault(Fault::Full);
+    let mut driver = Driver::start(&config("one"), &disk, 2, Duration::ZERO).unwrap();
+    driver.welcome(5);
+    driver.finish();
+    let message = driver.instance.exit().unwrap().unwrap_err().message;
+    assert!(
+        message.contains("--entries") && message.contains("No space"),
+        "{message}"
+    );
 }

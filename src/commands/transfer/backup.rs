@@ -31,7 +31,7 @@ pub async fn backup(backup: Backup, cluster: Cluster, output: Output) -> Result<
             let destination = Destination::open(path).map_err(|cause| {
                 (unwritable(cause).at(path.to_string_lossy(), None)).exiting(USAGE)
             })?;
-            take(&cluster, destination).await
+            take(&backup, &cluster, destination).await
         };
         let contents = match is_special(path) {
             true => work.await?,
@@ -44,7 +44,7 @@ pub async fn backup(backup: Backup, cluster: Cluster, output: Output) -> Result<
         ));
     }
     let (file, names) = (standard_output().map_err(unwritable)?, None);
-    let outcome = take(&cluster, Destination { file, names }).await;
+    let outcome = take(&backup, &cluster, Destination { file, names }).await;
     // Nothing else may follow the backup on standard output.
     output::note(&match &outcome {
         Ok(contents) if output.json => serde_json::json!(contents).to_string(),
@@ -68,10 +68,17 @@ async fn unless_stopped<T>(work: impl Future<Output = Result<T, Failure>>) -> Re
         .into())
 }
 
-async fn take(cluster: &Cluster, mut destination: Destination) -> Result<Contents, Failure> {
+async fn take(
+    options: &Backup,
+    cluster: &Cluster,
+    mut destination: Destination,
+) -> Result<Contents, Failure> {
     let client = cluster.connect().await?;
-    let (mut backup, mut bytes) = (client.admin().backup().await?, 0);
-    let bar = progress_bar("values");
+    let mut backup = match options.allow_unsynced {
+        true => client.admin().backup_unsynced().await?,
+        false => client.admin().backup().await?,
+    };
+    let (bar, mut bytes) = (progress_bar("values"), 0);
     bar.set_length(backup.most_values());
     while let Some(next) = backup.next_bytes().await? {
         destination.file.write_all(&next).map_err(unwritable)?;

@@ -49,7 +49,15 @@ impl Store {
         }
     }
 
-    pub(super) fn mark_unchanged(&mut self, slot: Slot) {
+    /// Whether the value in `slot` was ever marked as dumped.
+    #[doc(hidden)]
+    pub fn was_dumped(&self, slot: Slot) -> bool {
+        self.table.record(slot).has(crate::table::Record::DUMPED)
+    }
+
+    /// Notes that the value in `slot` need not be dumped, although it has no file.
+    #[doc(hidden)]
+    pub fn mark_unchanged(&mut self, slot: Slot) {
         if self.is_changed(slot) {
             self.changed.remove(slot.number());
             self.counts.changed -= 1;

@@ -84,3 +84,25 @@ fn a_file_that_is_written_late_does_not_make_a_copy_the_later_one() {
     cluster.restart_instance("a");
     assert_eq!(redis(&cluster, "GET k"), "$500");
 }
+
+#[test]
+fn a_copy_that_was_cut_off_loses_although_its_instance_never_restarted() {
+    for kind in ["--persistence log", "--persistence none"] {
+        let mut cluster = Cluster::start(QUICK, &[kind; 2]);
+        write_on_a(&cluster);
+        cluster.instance("a").freeze();
+        cluster.wait_for_state("a", "down");
+        assert_eq!(redis(&cluster, "SET k 500"), "+OK");
+        cluster.coordinator.kill();
+        fs::remove_dir_all(cluster.sandbox.path("data")).unwrap();
+        // Of equals, the first to join would win.
+        cluster.instance("b").freeze();
+        cluster.instance("a").thaw();
+        cluster.respawn_coordinator();
+        cluster.wait_for_state("a", "up");
+        assert_eq!(redis(&cluster, "SET later 1"), "+OK");
+        cluster.instance("b").thaw();
+        cluster.wait_for_state("b", "up");
+        assert_eq!(redis(&cluster, "GET k"), "$500", "{kind}");
+    }
+}

@@ -3,10 +3,11 @@
 use std::{
     net::{Ipv4Addr, SocketAddr},
     sync::{Arc, Mutex},
+    time::Duration,
 };
 
 use tokio::{
-    io::copy_bidirectional,
+    io::{self, AsyncReadExt, AsyncWriteExt, copy_bidirectional},
     net::{TcpListener, TcpStream},
     runtime::{self, Runtime},
     sync::watch,
@@ -21,8 +22,17 @@ pub struct Proxy {
 
 impl Proxy {
     pub fn to(target: SocketAddr) -> Self {
+        Self::new(target, false)
+    }
+
+    /// It passes 8 KiB a millisecond at most from `target`.
+    pub fn slow_to(target: SocketAddr) -> Self {
+        Self::new(target, true)
+    }
+
+    fn new(target: SocketAddr, is_slow: bool) -> Self {
         let mut builder = runtime::Builder::new_multi_thread();
-        let runtime = builder.worker_threads(1).enable_io().build().unwrap();
+        let runtime = builder.worker_threads(1).enable_all().build().unwrap();
         let listener = runtime.block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)));
         let (listener, (is_cut, state)) = (listener.unwrap(), watch::channel(false));
         let address = listener.local_addr().unwrap();
@@ -30,6 +40,10 @@ impl Proxy {
         let opened = connections.clone();
         runtime.spawn(async move {
             while let Ok((near, _)) = listener.accept().await {
+                if is_slow {
+                    tokio::spawn(relay_slowly(near, target));
+                    continue;
+                }
                 let (connection, is_stalled) = watch::channel(false);
                 opened.lock().unwrap().push(connection);
                 tokio::spawn(relay(near, target, state.clone(), is_stalled));
@@ -80,4 +94,16 @@ async fn relay(
             _ = &mut copying => return,
         }
     }
+}
+
+async fn relay_slowly(near: TcpStream, target: SocketAddr) -> io::Result<()> {
+    let (mut from_far, mut to_far) = TcpStream::connect(target).await?.into_split();
+    let (mut from_near, mut to_near) = near.into_split();
+    tokio::spawn(async move { io::copy(&mut from_near, &mut to_far).await });
+    let mut piece = vec![0; 8 << 10];
+    while let length @ 1.. = from_far.read(&mut piece).await? {
+        to_near.write_all(&piece[..length]).await?;
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    Ok(())
 }

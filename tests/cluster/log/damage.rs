@@ -90,3 +90,23 @@ fn any_file_that_is_missing_before_the_last_is_damage() {
     restart(&mut cluster, "");
     assert_eq!(redis(&cluster, "DBSIZE"), ":3");
 }
+
+#[test]
+fn a_save_or_a_stop_writes_a_log_anew_that_has_lost_a_file() {
+    for (sync, is_saved) in [("1h", true), ("always", false)] {
+        let options = format!("{LOG} --sync {sync}");
+        let mut cluster = Cluster::start("", &[&options]);
+        redis(&cluster, "SET old v; SAVE");
+        let older = log_files(&cluster);
+        restart(&mut cluster, &options);
+        redis(&cluster, "SET new v; SAVE");
+        let lost = older.keys().filter(|it| it.ends_with("start") != is_saved);
+        lost.for_each(|path| fs::remove_file(path).unwrap());
+        match is_saved {
+            true => assert_eq!(redis(&cluster, "SAVE"), "+OK"),
+            false => _ = cluster.instance("a").stop().ok(),
+        }
+        restart(&mut cluster, "");
+        assert_eq!(redis(&cluster, "MGET old new"), "*[$v $v]");
+    }
+}

@@ -86,3 +86,20 @@ fn with_always_a_deadline_that_is_not_on_disk_hides_no_value() {
     restart(&mut cluster, "--sync always");
     assert_eq!(redis(&cluster, "GET k"), "$old");
 }
+
+#[test]
+fn values_that_fit_are_rewritten_again_and_again() {
+    let sandbox = Sandbox::new();
+    let Some(_disk) = SmallDisk::under(&sandbox, "a") else {
+        return;
+    };
+    let mut cluster = Cluster::start_in(sandbox, "", &[LOG]);
+    for round in 0..20 {
+        let sets = (0..120).map(|key| format!("SET {key} {round:01000}; "));
+        let replies = redis(&cluster, &(String::from_iter(sets) + "SAVE"));
+        assert!(!replies.contains('-'), "round {round}: {replies}");
+    }
+    cluster.instance("a").stop().ok();
+    restart(&mut cluster, "");
+    assert_eq!(redis(&cluster, "GETRANGE 119 -2 -1"), "$19");
+}

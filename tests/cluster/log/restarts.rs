@@ -1,6 +1,6 @@
 //! What an instance comes back with.
 
-use std::fs;
+use std::{fs, time::Instant};
 
 use super::{LOG, member, metrics, redis, respawn, restart};
 use crate::harness::{Cluster, wait_until};
@@ -94,4 +94,33 @@ fn the_zeros_of_a_setrange_are_not_logged() {
         ":1000003; $\0end"
     );
     assert!(member(&cluster)["log_bytes"].as_u64().unwrap() < 1000);
+}
+
+#[test]
+fn an_instance_whose_values_do_not_fit_says_what_they_need_and_is_not_waited_for() {
+    let mut cluster = Cluster::start("--max-key-length 200", &[LOG; 2]);
+    let long = "ñ".repeat(100);
+    redis(&cluster, &format!("SET {long} 1; SET on-b 2"));
+    cluster.set_options("--failure-timeout 2");
+    cluster.respawn_coordinator();
+    let began = Instant::now();
+    cluster.instance("a").wait_for_log("--max-key-length 100.");
+    cluster.wait_for_state("b", "up");
+    assert_eq!(redis(&cluster, "GET on-b"), "$2");
+    // One that loads is waited for ten times as long.
+    assert!(began.elapsed().as_secs() < 18);
+}
+
+#[test]
+fn a_log_that_fits_only_at_its_end_is_loaded_whole() {
+    let mut cluster = Cluster::start("--max-memory 32MiB", &[LOG]);
+    let value = "v".repeat(100_000);
+    for key in 0..40 {
+        redis(&cluster, &format!("SET {key} {value}; APPEND {key} {key}"));
+    }
+    let deletes = Vec::from_iter((0..35).map(|key| format!("DEL {key}")));
+    redis(&cluster, &deletes.join("; "));
+    cluster.set_options("--max-memory 2MiB");
+    cluster.restart_coordinator();
+    assert_eq!(redis(&cluster, "DBSIZE; GETRANGE 39 99999 -1"), ":5; $v39");
 }

@@ -3,6 +3,7 @@
 mod failover;
 mod joining;
 mod operating;
+mod returning;
 
 use std::{
     net::SocketAddr,

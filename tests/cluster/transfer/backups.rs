@@ -177,3 +177,23 @@ async fn one_backup_runs_at_a_time_and_a_flush_fails_it() {
     assert!(failure.message.contains("flushed"), "{failure}");
     assert_eq!(cluster.json("backup b")["values"], 0);
 }
+
+#[tokio::test]
+async fn a_flush_of_an_empty_database_does_not_fail_it() {
+    let cluster = Cluster::start("", &[VOLATILE]);
+    fill(cluster.resp, 400, 50_000);
+    let mut backup = cluster.client().await.admin().backup().await.unwrap();
+    assert_eq!(redis(cluster.resp, "SELECT 1; FLUSHDB"), "+OK; +OK");
+    while backup.next_bytes().await.unwrap().is_some() {}
+    assert_eq!(backup.values(), 400);
+}
+
+#[test]
+fn what_a_failed_disk_leaves_in_memory_can_be_backed_up() {
+    let cluster = Cluster::start("", &["--persistence log --sync always"]);
+    fill(cluster.resp, 100, 10);
+    fs::rename(cluster.sandbox.path("a"), cluster.sandbox.path("gone")).unwrap();
+    assert!(redis(cluster.resp, "SET doubtful v").contains("outcome_unknown"));
+    (cluster.run("backup b")).failed(1, &["disk_error", "--allow-unsynced"]);
+    assert_eq!(cluster.json("backup b --allow-unsynced")["values"], 101);
+}

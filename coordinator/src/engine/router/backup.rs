@@ -23,8 +23,11 @@ use crate::{
 /// A backup that has not been read for this long gives way to another.
 const ABANDONED: Duration = Duration::from_secs(60);
 
-fn id(session: SessionId) -> u64 {
-    u64::from(session.serial) << 32 | u64::from(session.index)
+fn next_page(session: SessionId) -> ReadBackup {
+    ReadBackup {
+        id: u64::from(session.serial) << 32 | u64::from(session.index),
+        ..ReadBackup::default()
+    }
 }
 
 impl Router {
@@ -42,7 +45,11 @@ impl Router {
 
     /// Sends the marker, and gives the members that were sent it. The session gets an answer from
     /// each. `None` if it has to wait until no key is gated or on its way between two instances.
-    pub fn begin_backup(&mut self, session: SessionId) -> Result<Option<Vec<MemberId>>, Error> {
+    pub fn begin_backup(
+        &mut self,
+        session: SessionId,
+        allows_unsynced: bool,
+    ) -> Result<Option<Vec<MemberId>>, Error> {
         if (self.backup.as_ref()).is_some_and(|it| self.now.monotonic < it.read_at + ABANDONED) {
             return Err(Code::Busy.error("another backup is under way; try again when it ends"));
         }
@@ -64,8 +71,13 @@ impl Router {
             return Ok(None);
         }
         let members = self.membership.ids(Member::is_up);
+        let marker = ReadBackup {
+            begins: true,
+            allows_unsynced,
+            ..next_page(session)
+        };
         for member in &members {
-            self.ask_for_backup(session, *member, true);
+            self.ask_for_backup(session, *member, marker);
         }
         self.backup = Some(Backup {
             session,
@@ -81,7 +93,7 @@ impl Router {
             backup.read_at = self.now.monotonic;
         }
         match self.membership.get(member) {
-            Some(it) if it.is_up() => self.ask_for_backup(session, member, false),
+            Some(it) if it.is_up() => self.ask_for_backup(session, member, next_page(session)),
             gone => {
                 let drained = || Code::Busy.error("an instance left the cluster meanwhile");
                 let error = gone.map_or_else(drained, Member::inaccessible);
@@ -90,9 +102,9 @@ impl Router {
         }
     }
 
-    fn ask_for_backup(&mut self, session: SessionId, member: MemberId, begins: bool) {
+    fn ask_for_backup(&mut self, session: SessionId, member: MemberId, read: ReadBackup) {
         let ticket = self.sessions.reserve(session, 1, 0);
-        let call = encode(session, begins, false);
+        let call = encode(read);
         let call = Instruction::Call(&call);
         (self.links).send(member, &call, Purpose::Question, Some(ticket));
     }
@@ -100,15 +112,17 @@ impl Router {
     /// Lets the instances drop what they keep for the session's backup, if it has one.
     pub(super) fn end_backup(&mut self, session: SessionId) {
         if let Some(backup) = self.backup.take_if(|it| it.session == session) {
-            let call = encode(session, false, true);
+            let call = encode(ReadBackup {
+                ends: true,
+                ..next_page(session)
+            });
             (backup.members.into_iter()).for_each(|id| self.tell(id, Instruction::Call(&call)));
         }
     }
 }
 
-fn encode(session: SessionId, begins: bool, ends: bool) -> Vec<u8> {
-    let id = id(session);
-    let kind = Some(call::Kind::ReadBackup(ReadBackup { id, begins, ends }));
+fn encode(read: ReadBackup) -> Vec<u8> {
+    let kind = Some(call::Kind::ReadBackup(read));
     let instance = String::new();
     Call { kind, instance }.encode_to_vec()
 }

@@ -66,8 +66,8 @@ where
 }
 
 async fn backup(inbox: Inbox, replies: Replies) -> Result<(), Status> {
-    inbox.only().await?;
-    let mut backup = replies.cluster.begin_backup().await?;
+    let request: v1::BackupRequest = decode(inbox.only().await?.bytes)?;
+    let mut backup = replies.cluster.begin_backup(request.allow_unsynced).await?;
     let mut first = v1::BackupPart::default();
     (first.time_ms, first.most_values) = (backup.time_ms, backup.values);
     replies.send(first).await?;

@@ -2,6 +2,7 @@
 //! makes all before it needless.
 
 mod requests;
+mod shrinking;
 mod state;
 mod writer;
 

@@ -10,13 +10,14 @@ use redistinto_proto::{
 };
 use redistinto_store::{Cursor, Slot, Store};
 
-use super::state::{Log, Shelving, UNSEALED, Waiter};
+use super::state::{Check, Log, Shelving, UNSEALED, Waiter};
 use crate::{
     persistence::{
         changes::scan,
         job::{Done, Job, Outcome, Shelve, Tally, Ticket},
         persister::{DiskState, Doubt, Persister, Request, stuck},
         tickets::Tickets,
+        versions::Age,
     },
     settings::{Persistence, SyncPolicy},
 };
@@ -41,6 +42,7 @@ impl Log {
                 outcome: Outcome::Number(number),
                 bears,
                 attests: false,
+                check: Check::Done,
             }),
         }
     }
@@ -93,10 +95,15 @@ impl Persister for Log {
     }
 
     fn note_time(&mut self, version: u64, unix_millis: u64) {
-        (self.version, self.unix_millis) = (self.version.max(version), unix_millis);
+        self.versions.note(version);
+        self.unix_millis = unix_millis;
         if self.synced_at == 0 || self.failure.is_none() && self.writer.synced >= self.changed {
             self.synced_at = unix_millis;
         }
+    }
+
+    fn attach(&mut self, store: &mut Store) {
+        self.versions.attach(store);
     }
 
     fn note_operation(&mut self, now: Duration) {
@@ -155,11 +162,13 @@ impl Persister for Log {
         self.settle(ticket)
     }
 
-    fn version_of(&mut self, store: &Store, _: &[u8], slot: Slot, _: Ticket) -> Request {
-        Ok(Some(match store.is_changed(slot) {
-            true => UNDUMPED,
-            false => self.loaded_version.min(UNDUMPED as u64 - 1) as i64,
-        }))
+    fn version_of(&mut self, store: &Store, _: &[u8], slot: Slot, ticket: Ticket) -> Request {
+        match self.versions.age(store, slot) {
+            Age::Current => Ok(Some(UNDUMPED)),
+            // The loser's copy may be the only one on a disk.
+            Age::Earlier(version) => self.after_sync(UNSEALED, version, ticket, DiskState::Moving),
+            Age::Loaded(version) => Ok(Some(version)),
+        }
     }
 
     fn settle(&mut self, ticket: Ticket) -> Request {
@@ -175,6 +184,7 @@ impl Persister for Log {
             outcome: Outcome::Dumped(Tally::default()),
             bears: DiskState::Stuck,
             attests: true,
+            check: Check::Due,
         })
     }
 

@@ -14,7 +14,10 @@ use redistinto_proto::{
 use redistinto_store::{Cursor, Store};
 use tracing::{debug, error, info};
 
-use super::writer::Writer;
+use super::{
+    shrinking::{Shrinking, USUAL_PACE},
+    writer::Writer,
+};
 use crate::{
     persistence::{
         calls::Calls,
@@ -26,6 +29,7 @@ use crate::{
         },
         persister::{DiskState, Doubt, stuck},
         tickets::Tickets,
+        versions::Versions,
     },
     settings::{Settings, SyncPolicy},
 };
@@ -51,6 +55,16 @@ pub(super) struct Waiter {
     pub(super) bears: DiskState,
     /// Whether it has yet to add a frame that tells of the sync, by which damage is known later.
     pub(super) attests: bool,
+    pub(super) check: Check,
+}
+
+/// A look at whether all the log's files are still there, while memory can yet replace them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Check {
+    Due,
+    /// The sync that is out makes it.
+    Out,
+    Done,
 }
 
 enum Scan {
@@ -68,21 +82,21 @@ pub(super) struct Shelving {
 
 pub(crate) struct Log {
     pub(super) policy: SyncPolicy,
-    slack: u64,
+    shrinking: Shrinking,
     pub(super) max_pending: usize,
     pub(super) disk: DiskState,
     pub(super) writer: Writer,
     /// The offset from which a replay starts.
     pub(super) first: u64,
     pub(super) stamp: Stamp,
-    /// The highest that the instance has been sent, and the log's when it was loaded.
-    pub(super) version: u64,
-    pub(super) loaded_version: u64,
+    pub(super) versions: Versions,
     /// The offsets after the last unit, and after the last that has a delete.
     pub(super) changed: u64,
     pub(super) deleted: u64,
     attested: u64,
     scan: Option<Scan>,
+    /// The bytes that it takes for each that clients add.
+    pace: usize,
     /// Why nothing that is appended counts. It ends when a scan has been committed.
     pub(super) failure: Option<Error>,
     /// From a failure until a new generation begins, when that is tried.
@@ -109,14 +123,14 @@ pub(crate) struct Log {
 impl Log {
     pub(crate) fn new(
         (settings, bound): (&Settings, MemoryBound),
-        (layout, first): (Layout, u64),
+        (layout, first, full_at): (Layout, u64, u64),
         (version, position): (u64, Position),
         failure: Option<Error>,
         now: Duration,
     ) -> Self {
         let mut log = Self {
             policy: settings.sync,
-            slack: settings.log_slack,
+            shrinking: Shrinking::new(settings.log_slack, full_at),
             // A scan adds twice as much, and as much again is being written.
             max_pending: bound.buffer(MAX_PENDING, 128),
             disk: DiskState::Moving,
@@ -127,12 +141,12 @@ impl Log {
                 version,
                 position,
             },
-            version,
-            loaded_version: version,
+            versions: Versions::loaded(version),
             changed: 0,
             deleted: 0,
             attested: 0,
             scan: None,
+            pace: USUAL_PACE,
             failure: None,
             retry_at: None,
             unsynced: VecDeque::new(),
@@ -159,7 +173,7 @@ impl Log {
     }
 
     pub(super) fn push(&mut self, changes: &Bytes, position: Position) {
-        (self.stamp.version, self.stamp.position) = (self.version, position);
+        (self.stamp.version, self.stamp.position) = (self.versions.latest, position);
         if self.retry_at.is_none() {
             self.writer.push(self.stamp, changes);
             self.changed = self.writer.end;
@@ -192,15 +206,28 @@ impl Log {
         self.tickets.finish(waiters, Err(cause));
     }
 
-    pub(super) fn wrote(&mut self, outcome: Result<(), Error>) {
+    pub(super) fn wrote(&mut self, outcome: Result<Option<u64>, Error>) {
         self.writer
             .wrote(outcome.is_ok() && self.retry_at.is_none());
-        outcome.unwrap_or_else(|cause| self.fail(cause));
+        match outcome {
+            Ok(full_at) => self.shrinking.full_at = full_at.unwrap_or(self.shrinking.full_at),
+            Err(cause) => self.fail(cause),
+        }
     }
 
-    pub(super) fn did_sync(&mut self, outcome: Result<(), Error>) {
+    pub(super) fn did_sync(&mut self, outcome: Result<u64, Error>) {
         (self.writer).did_sync(outcome.is_ok() && self.retry_at.is_none());
-        outcome.unwrap_or_else(|cause| self.fail(cause));
+        let mut checked = Vec::from_iter(self.waiters.extract_if(.., |it| it.check == Check::Out));
+        match outcome {
+            Ok(full_at) => self.shrinking.full_at = full_at,
+            Err(cause) => self.fail(cause),
+        }
+        for waiter in &mut checked {
+            waiter.check = Check::Done;
+            // As any dump after a failure, it waits for the scan, which is tried at once.
+            self.retry_at = self.retry_at.map(|_| Duration::ZERO);
+        }
+        self.waiters.splice(..0, checked);
         if let Some(Scan::Committing(start)) = self.scan {
             debug!(
                 "the log has shrunk to {} bytes",
@@ -235,13 +262,17 @@ impl Log {
             }
             self.writer = Writer::new(self.writer.layout.next_generation(self.writer.end));
             self.retry_at = None;
-            self.begin_scan();
+            self.begin_scan(store);
         }
         if self.failure.is_none() && !mid_unit {
             self.finish_waiters();
         }
-        if self.scan.is_none() && !mid_unit && self.is_too_long(store) {
-            self.begin_scan();
+        if self.scan.is_none()
+            && !mid_unit
+            && (self.shrinking).is_due(store, self.first, self.writer.end)
+        {
+            self.writer.layout.cut_at(self.writer.end);
+            self.begin_scan(store);
         }
         if self.writer.can_write(now) {
             if !mid_unit {
@@ -274,6 +305,9 @@ impl Log {
     fn finish_waiters(&mut self) {
         let (writer, stamp) = (&mut self.writer, self.stamp);
         self.waiters.retain_mut(|waiter| {
+            if waiter.check != Check::Done {
+                return true;
+            }
             let attests = waiter.offset <= writer.synced && std::mem::take(&mut waiter.attests);
             if attests && self.attested < self.changed {
                 self.attested = writer.synced;
@@ -287,24 +321,14 @@ impl Log {
         });
     }
 
-    fn is_too_long(&self, store: &Store) -> bool {
-        let size = self.writer.end - self.first;
-        size > self.slack && {
-            let usage = store.usage();
-            let live = usage.value_bytes + store.key_bytes();
-            // A scan adds a tag, two lengths and perhaps a deadline to each.
-            let scanned = live + 4 * u64::from(usage.values) + 6 * u64::from(usage.expiring);
-            size > (2 * live).max(scanned + scanned / 4) + self.slack
-        }
-    }
-
-    fn begin_scan(&mut self) {
+    fn begin_scan(&mut self, store: &Store) {
         debug!(
             "shrinking the log from {} bytes",
             self.writer.end - self.first
         );
         self.scan = Some(Scan::Reading(self.writer.end, Cursor::default()));
         self.scan_began = self.now;
+        self.pace = self.shrinking.pace(store, self.writer.end);
     }
 
     /// It takes more than clients have just added, and so always catches up.
@@ -314,13 +338,16 @@ impl Log {
         };
         let pending = self.writer.pending_bytes();
         let bytes = match () {
+            // Nothing counts until this scan ends.
+            () if self.failure.is_some() => QUIET_SLICE,
             () if self.now >= self.last_operation + QUIET => QUIET_SLICE,
             () if self.now >= self.last_slice + SLICE_INTERVAL => SLICE,
             () => 0,
         };
         let mut puts = Vec::new();
         if bytes + pending > 0 {
-            let count = scan(store, cursor, bytes + 2 * pending, &mut puts);
+            let share = (self.pace * pending).min(USUAL_PACE * pending.max(self.max_pending));
+            let count = scan(store, cursor, bytes + share, &mut puts);
             self.writer.push(self.stamp, &puts);
             self.last_slice = if bytes > 0 { self.now } else { self.last_slice };
             if count == 0 {
@@ -343,19 +370,27 @@ impl Log {
             && start.scanned <= written
         {
             self.scan = Some(Scan::Committing(start));
-            return self.writer.sync(Some(start), self.now);
+            return self.writer.sync(Some(start), true, self.now);
         }
-        let SyncPolicy::Every(interval) = self.policy else {
-            return;
-        };
+        let mut checks = false;
+        for waiter in &mut self.waiters {
+            if waiter.check == Check::Due && waiter.offset <= written && self.failure.is_none() {
+                (waiter.check, checks) = (Check::Out, true);
+            }
+        }
         let is_awaited = |waiter: &Waiter| (synced + 1..=written).contains(&waiter.offset);
-        let is_due = self.now >= self.last_sync + interval || self.waiters.iter().any(is_awaited);
-        if synced < written && is_due {
+        let is_due = match self.policy {
+            SyncPolicy::Always => false,
+            SyncPolicy::Every(interval) => {
+                self.now >= self.last_sync + interval || self.waiters.iter().any(is_awaited)
+            }
+        };
+        if checks || synced < written && is_due {
             self.last_sync = self.now;
             self.synced_at = self
                 .synced_at
                 .max(self.unix_millis * u64::from(self.failure.is_none()));
-            self.writer.sync(None, self.now);
+            self.writer.sync(None, checks, self.now);
         }
     }
 }

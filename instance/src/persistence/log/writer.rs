@@ -86,12 +86,13 @@ impl Writer {
         }
     }
 
-    pub(super) fn sync(&mut self, start: Option<Start>, now: Duration) {
+    pub(super) fn sync(&mut self, start: Option<Start>, checks: bool, now: Duration) {
         self.syncing = Some((self.written, now));
         self.jobs.push_back(Job::Sync(Sync {
             layout: self.layout,
             range: self.synced..self.written,
             start,
+            checks,
         }));
     }
 

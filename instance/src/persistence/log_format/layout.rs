@@ -18,8 +18,9 @@ pub struct Start {
 #[derive(Clone, Copy, Debug)]
 pub struct Layout {
     pub(crate) generation: u64,
-    /// The offset of the first.
+    /// The offset of the first since the last cut, and of the first before that.
     pub(crate) base: u64,
+    earlier: u64,
     segment_bytes: u64,
 }
 
@@ -28,6 +29,7 @@ impl Layout {
         Self {
             generation,
             base,
+            earlier: base,
             segment_bytes: SEGMENT_BYTES.min(file_size_limit).max(1),
         }
     }
@@ -37,9 +39,20 @@ impl Layout {
         Self::new(end + 1, end + 1, self.segment_bytes)
     }
 
+    /// Begins a segment at `offset`, so that all before can be removed. What precedes the last cut
+    /// must have been synced.
+    pub(crate) fn cut_at(&mut self, offset: u64) {
+        (self.earlier, self.base) = (self.base, offset);
+    }
+
     /// Cuts `range` at the segments' ends. Gives each piece with the offset of its segment.
     pub(crate) fn pieces(self, range: Range<u64>) -> impl Iterator<Item = (u64, Range<u64>)> {
-        let first = range.start - (range.start - self.base) % self.segment_bytes;
+        let before = self.pieces_from(self.earlier, range.start..range.end.min(self.base));
+        before.chain(self.pieces_from(self.base, range.start.max(self.base)..range.end))
+    }
+
+    fn pieces_from(self, base: u64, range: Range<u64>) -> impl Iterator<Item = (u64, Range<u64>)> {
+        let first = range.start - (range.start - base) % self.segment_bytes;
         let segments = (first..range.end).step_by(self.segment_bytes as usize);
         let piece =
             move |start: u64| start.max(range.start)..range.end.min(start + self.segment_bytes);
@@ -63,4 +76,6 @@ pub struct Sync {
     pub(crate) layout: Layout,
     pub(crate) range: Range<u64>,
     pub(crate) start: Option<Start>,
+    /// Whether it fails too if an earlier part of the log is gone.
+    pub(crate) checks: bool,
 }

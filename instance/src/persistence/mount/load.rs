@@ -5,14 +5,14 @@
 
 use std::path::PathBuf;
 
-use redistinto_proto::{Code, Error, key::quoted, wire::Position};
-use redistinto_store::{Cursor, Database, Store};
+use redistinto_proto::{Code, Error, wire::Position};
+use redistinto_store::{Cursor, Store};
 use tracing::{info, warn};
 
 use super::{
     folder::Mount,
     host::Host,
-    log::{Replayed, replay},
+    log::{Replayed, Unplaced, replay},
     names::as_path,
     room::Room,
 };
@@ -20,7 +20,7 @@ use crate::{
     disk::show,
     persistence::{
         batch::Change,
-        changes::{put_of, scan},
+        changes::{clear, put_of, scan},
         job::{Done, Kept, Load, Loaded, Shelve},
         log_format::{
             frame::{self, Stamp},
@@ -32,6 +32,8 @@ use crate::{
 
 const SLICE_BYTES: usize = 1 << 20;
 const SLICE_FILES: usize = 512;
+/// The most that a replay keeps of values that have no place, unless the store is small.
+const UNPLACED_BYTES: u64 = 64 << 20;
 
 /// Why a load gave no store.
 enum Stop {
@@ -44,6 +46,14 @@ impl From<Error> for Stop {
     fn from(error: Error) -> Self {
         Self::Failed(error)
     }
+}
+
+fn unfit(count: usize, needs: &str) -> Stop {
+    Stop::Unfit(Code::NoSpace.error(format!(
+        "{count} of the log's values do not fit, so the instance stays out of service. They need \
+         {needs}. Restart the coordinator with that, or start the instance with --allow-shrink to \
+         set them aside"
+    )))
 }
 
 impl Mount {
@@ -120,17 +130,21 @@ impl Mount {
         host: &impl Host,
     ) -> Result<(Kept, Stamp), Stop> {
         let began = host.now();
-        let mut replayed = replay(&self.log(), store, host)?.ok_or(Stop::Stopping)?;
-        if let Some(damage) = replayed.damage.clone().filter(|_| !load.allow_damage) {
-            return Err(damage.into());
+        let room = (load.blueprint.memory).map_or(UNPLACED_BYTES, |it| UNPLACED_BYTES.min(it / 16));
+        let unplaced = Unplaced::within(room as usize);
+        let (mut replayed, mut is_exact) = self.replay_log(store, unplaced, load, host)?;
+        if !replayed.unplaced.has_all_bytes() {
+            if let Some(needs) = replayed
+                .unplaced
+                .needs(store)
+                .filter(|_| !load.allow_shrink)
+            {
+                return Err(unfit(replayed.unplaced.len(), &needs));
+            }
+            clear(store);
+            (replayed, is_exact) = self.replay_log(store, replayed.unplaced.again(), load, host)?;
         }
-        let is_exact = replayed.damage.is_none() && replayed.unplaced.is_empty();
-        if !is_exact || load.persistence == Some(Persistence::None) {
-            store.reclaim_expired(load.time, usize::MAX);
-            store.drain_removals(|_| {});
-            replayed.stamp.position = Position::default();
-        }
-        self.place_or_set_aside(store, &mut replayed, load)?;
+        self.place_or_set_aside(store, &mut replayed.unplaced, load)?;
         if replayed.damage.is_some() {
             let copy = self.log().keep_copy()?;
             warn!(
@@ -145,7 +159,10 @@ impl Mount {
         );
         let mut cursor = Cursor::default();
         while let Some(slot) = store.next_value(&mut cursor) {
-            store.mark_dumped(slot);
+            match load.persistence {
+                Some(Persistence::Files) => store.mark_dumped(slot),
+                _ => store.mark_unchanged(slot),
+            }
         }
         let kept = match load.persistence {
             Some(Persistence::None) if values > 0 => return Err(self.has_values().into()),
@@ -164,6 +181,28 @@ impl Mount {
         Ok((kept, replayed.stamp))
     }
 
+    /// Also tells whether the store is then just what the log has.
+    fn replay_log(
+        &self,
+        store: &mut Store,
+        unplaced: Unplaced,
+        load: &Load,
+        host: &impl Host,
+    ) -> Result<(Replayed, bool), Stop> {
+        let mut replayed = replay(&self.log(), store, unplaced, host)?.ok_or(Stop::Stopping)?;
+        if let Some(damage) = replayed.damage.clone().filter(|_| !load.allow_damage) {
+            return Err(damage.into());
+        }
+        let is_exact = replayed.damage.is_none() && replayed.unplaced.is_empty();
+        if !is_exact || load.persistence == Some(Persistence::None) {
+            store.reclaim_expired(load.time, usize::MAX);
+            store.drain_removals(|_| {});
+            replayed.unplaced.drop_expired(load.time);
+            replayed.stamp.position = Position::default();
+        }
+        Ok((replayed, is_exact))
+    }
+
     fn continue_log(&self, replayed: &Replayed) -> Result<Kept, Error> {
         let Replayed {
             start, end, stamp, ..
@@ -173,66 +212,38 @@ impl Mount {
             let root = show(&self.paths.root);
             warn!("{root} has a log, so the {files} plain files in it are not loaded");
         }
+        let log = self.log();
+        let repaired = log.repair(start, stamp.synced.max(start.scanned), end);
         Ok(Kept::Log {
             layout: Layout::new(start.generation, end, self.paths.disk.size_limit()),
             first: start.first,
-            failure: self
-                .log()
-                .repair(start, stamp.synced.max(start.scanned), end)
-                .err(),
+            full_at: log.full_at(end),
+            failure: repaired.err(),
         })
     }
 
     fn place_or_set_aside(
         &mut self,
         store: &mut Store,
-        replayed: &mut Replayed,
+        unplaced: &mut Unplaced,
         load: &Load,
     ) -> Result<(), Stop> {
-        let unplaced = &mut replayed.unplaced;
-        unplaced.retain(|key, it| {
-            !it.value().is_expired(load.time) && store.restore(store.key(key), it.value()).is_none()
-        });
+        unplaced.place(store);
         if unplaced.is_empty() {
             return Ok(());
         }
-        let geometry = store.geometry();
-        let more = (unplaced.iter()).map(|(key, it)| {
-            (load.blueprint).entries_for(key.len(), it.value().bytes.len() as u64)
-        });
-        let taken = geometry.entries - store.usage().free_entries;
-        let entries = u64::from(taken) + more.sum::<u64>();
-        let needs = match unplaced
-            .keys()
-            .filter(|key| !geometry.admits_key(key))
-            .max_by_key(|key| key.len())
-        {
-            Some(key) => format!(
-                "a --max-key-length that admits {}",
-                quoted(Database::split(key).1)
-            ),
-            None if entries <= geometry.entries.into() => "a higher --max-memory".into(),
-            None => format!(
-                "--entries {entries} at this --entry-size, and there are {}{}",
-                geometry.entries,
-                (load.blueprint.memory).map_or("", |_| " (a higher --max-memory gives more)")
-            ),
-        };
-        let count = unplaced.len();
-        if !load.allow_shrink {
-            return Err(Stop::Unfit(Code::NoSpace.error(format!(
-                "{count} of the log's values do not fit, so the instance stays out of service. They \
-                 need {needs}. Restart the coordinator with that, or start the instance with \
-                 --allow-shrink to set them aside"
-            ))));
+        let (count, needs) = (unplaced.len(), unplaced.needs(store));
+        let needs = needs.unwrap_or_else(|| "a larger store".into());
+        if !load.allow_shrink || !unplaced.has_all_bytes() {
+            return Err(unfit(count, &needs));
         }
         let mut shelve = Shelve {
             is_first: true,
             puts: Vec::new(),
             reason: None,
         };
-        for (index, (key, value)) in unplaced.iter().enumerate() {
-            put_of(key, value.value()).pack(&mut shelve.puts);
+        for (index, (key, value)) in unplaced.values().enumerate() {
+            put_of(key, value).pack(&mut shelve.puts);
             shelve.reason = (index + 1 == count).then(|| format!("they need {needs}"));
             if shelve.puts.len() >= SLICE_BYTES || shelve.reason.is_some() {
                 self.shelve(&shelve)?;
@@ -262,7 +273,7 @@ impl Mount {
                 },
                 &mut open,
             )
-            .map(|()| end)
+            .map(|_| end)
         };
         let scanned = loop {
             let mut puts = Vec::new();
@@ -282,14 +293,16 @@ impl Mount {
                 scanned,
             }),
         );
-        log.sync(&Sync {
+        let full_at = log.sync(&Sync {
             layout,
             range,
             start,
+            checks: false,
         })?;
         Ok(Kept::Log {
             layout: Layout::new(generation, end, disk.size_limit()),
             first,
+            full_at,
             failure: None,
         })
     }

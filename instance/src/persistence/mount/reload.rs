@@ -153,13 +153,19 @@ impl<'a> Reload<'a> {
     }
 
     fn set_aside(&mut self, name: &[u8], reason: &str) -> Result<(), Error> {
+        let explain = |error: Error| {
+            let (name, cause) = (show(as_path(name)), error.message);
+            (error.code).error(format!(
+                "{name} must be set aside, since {reason}, but: {cause}"
+            ))
+        };
         if self.set_aside == 0 {
             let Mount {
                 paths, attributes, ..
             } = &*self.mount;
-            self.shelf.copy_attributes(paths, &attributes.files())?;
+            (self.shelf.copy_attributes(paths, &attributes.files())).map_err(explain)?;
         }
-        let target = self.shelf.put(&self.mount.paths, name)?;
+        let target = self.shelf.put(&self.mount.paths, name).map_err(explain)?;
         self.set_aside += 1;
         if self.set_aside <= WARNINGS {
             warn!(

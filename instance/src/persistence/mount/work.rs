@@ -43,7 +43,7 @@ impl Mount {
         Done::SetAside(outcome, self.set_aside)
     }
 
-    fn append(&mut self, append: &Append) -> Result<(), Error> {
+    fn append(&mut self, append: &Append) -> Result<Option<u64>, Error> {
         if append.offset == append.layout.generation {
             self.begin_generation(append.offset)?;
         }

@@ -1,6 +1,10 @@
 //! Writing, syncing and removing segments, and the file that says where a replay starts.
 
-use std::path::{Path, PathBuf};
+use std::{
+    io,
+    ops::Range,
+    path::{Path, PathBuf},
+};
 
 use redistinto_proto::{Code, Error};
 
@@ -12,6 +16,8 @@ use crate::{
 const START: &str = "start";
 /// More than a whole `start` file has.
 const START_BYTES: u64 = 128;
+/// Segments are read in pieces of this size, since the store may already fill the memory.
+pub(super) const PIECE_BYTES: u64 = 256 << 10;
 
 /// A segment's generation, and the offset of its first byte.
 pub(super) type Segment = (u64, u64);
@@ -103,7 +109,17 @@ impl LogFolder {
         Ok(decode(&text.map_err(failed("read", &path))?))
     }
 
-    pub(crate) fn append(&self, append: &Append, open: &mut OpenSegment) -> Result<(), Error> {
+    /// The offset at which a log that has reached `end` would fill its disk.
+    pub(crate) fn full_at(&self, end: u64) -> u64 {
+        end.saturating_add(self.disk.available(&self.path))
+    }
+
+    /// Gives what [`Self::sync`] does, if it syncs.
+    pub(crate) fn append(
+        &self,
+        append: &Append,
+        open: &mut OpenSegment,
+    ) -> Result<Option<u64>, Error> {
         let (layout, end) = (append.layout, append.offset + append.bytes.len() as u64);
         for (offset, piece) in layout.pieces(append.offset..end) {
             let segment = (layout.generation, offset);
@@ -124,17 +140,21 @@ impl LogFolder {
             *open = Some((segment, file));
         }
         match append.syncs {
-            true => self.sync(&Sync {
-                layout,
-                range: append.offset..end,
-                start: None,
-            }),
-            false => Ok(()),
+            true => self
+                .sync(&Sync {
+                    layout,
+                    range: append.offset..end,
+                    start: None,
+                    checks: false,
+                })
+                .map(Some),
+            false => Ok(None),
         }
     }
 
     /// Segments are found by name, so that one that was removed from under the instance fails.
-    pub fn sync(&self, sync: &Sync) -> Result<(), Error> {
+    /// Gives the offset at which the disk would be full.
+    pub fn sync(&self, sync: &Sync) -> Result<u64, Error> {
         let mut has_new_name = false;
         for (offset, piece) in sync.layout.pieces(sync.range.clone()) {
             (self.disk).sync_file(&self.path_of((sync.layout.generation, offset)))?;
@@ -143,14 +163,33 @@ impl LogFolder {
         if has_new_name {
             self.disk.sync_folder(&self.path)?;
         }
-        let Some(start) = sync.start else {
-            return Ok(());
-        };
-        self.set_start(start)?;
-        self.remove_needless(start).or_else(|error| {
-            tracing::warn!("{}", error.message);
-            Ok(())
-        })
+        if sync.checks {
+            self.check(sync)?;
+        }
+        if let Some(start) = sync.start {
+            self.set_start(start)?;
+            if let Err(error) = self.remove_needless(start) {
+                tracing::warn!("{}", error.message);
+            }
+        }
+        Ok(self.full_at(sync.range.end))
+    }
+
+    /// Fails unless a replay would find all up to the end of `sync`.
+    fn check(&self, sync: &Sync) -> Result<(), Error> {
+        let gone =
+            || Code::DiskError.error(format!("a part of the log in {} is gone", show(&self.path)));
+        let start = sync.start.map_or_else(|| self.start(), |it| Ok(Some(it)))?;
+        let start =
+            (start.filter(|it| it.generation == sync.layout.generation)).ok_or_else(gone)?;
+        let mut reached = start.first;
+        for segment @ (generation, offset) in self.segments()? {
+            if generation == start.generation && offset <= reached {
+                let file = self.disk.status(&self.path_of(segment))?;
+                reached = reached.max(offset + file.map_or(0, |file| file.size));
+            }
+        }
+        (reached >= sync.range.end).then_some(()).ok_or_else(gone)
     }
 
     pub(crate) fn set_start(&self, start: Start) -> Result<(), Error> {
@@ -219,20 +258,30 @@ impl LogFolder {
                 self.disk.remove(&path)?;
             } else if next > synced || next == end {
                 let length = std::mem::replace(&mut next, offset) - offset;
-                let bytes = (self.disk.read(&path, length)).map_err(failed("read", &path))?;
-                let from = (synced.saturating_sub(offset) as usize).min(bytes.len());
-                let file = (self.disk.open(&path, Access::Write)).map_err(failed("open", &path))?;
-                (file.set_size(length))
-                    .and_then(|()| match &bytes[from..] {
-                        [] => Ok(()),
-                        unsynced => file.write_at(unsynced, from as u64),
-                    })
-                    .map_err(failed("write", &path))?;
+                let file = self.rewrite(&path, synced.saturating_sub(offset)..length);
+                let file = file.map_err(failed("write", &path))?;
                 self.disk.sync(&*file, &path)?;
             }
         }
         self.disk.sync_folder(&self.path)?;
         self.remove_needless(start)
+    }
+
+    /// Writes a part of a segment again, and drops all after it.
+    fn rewrite(&self, path: &Path, part: Range<u64>) -> io::Result<Box<dyn File>> {
+        let mut source = self.disk.open(path, Access::Read)?;
+        let file = self.disk.open(path, Access::Write)?;
+        file.set_size(part.end)?;
+        let (mut piece, mut offset) = (Vec::new(), 0);
+        while !part.is_empty() && self.disk.counted(source.read(PIECE_BYTES, &mut piece))? > 0 {
+            let from = offset.max(part.start);
+            if let Some(bytes @ [_, ..]) = piece.get((from - offset) as usize..) {
+                file.write_at(bytes, from)?;
+            }
+            offset += piece.len() as u64;
+            piece.clear();
+        }
+        Ok(file)
     }
 
     pub(super) fn damaged(&self, place: &Path, how: &str) -> Error {

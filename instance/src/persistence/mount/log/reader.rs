@@ -4,9 +4,9 @@ use std::{collections::VecDeque, path::PathBuf};
 
 use redistinto_proto::Error;
 
-use super::folder::{LogFolder, Segment};
+use super::folder::{LogFolder, PIECE_BYTES, Segment};
 use crate::{
-    disk::failed,
+    disk::{Access, File, failed},
     persistence::log_format::frame::{HEADER_BYTES, Header},
 };
 
@@ -14,13 +14,22 @@ use crate::{
 const LONGEST_GAP: u64 = 256 << 20;
 const SECTOR: usize = 512;
 
+/// The segment that is being read.
+struct Source {
+    file: Box<dyn File>,
+    path: PathBuf,
+    /// Its bytes that come before the run, and the most that are still to be read.
+    needless: u64,
+    left: u64,
+}
+
 pub(super) struct Reader<'a> {
     folder: &'a LogFolder,
     /// All of the generation, and those still to be read.
     segments: Vec<Segment>,
     unread: VecDeque<Segment>,
     buffer: Vec<u8>,
-    content: Vec<u8>,
+    source: Option<Source>,
     used: usize,
     /// That of the first unused byte.
     pub(super) offset: u64,
@@ -37,7 +46,7 @@ impl<'a> Reader<'a> {
                 .collect(),
             segments,
             buffer: Vec::new(),
-            content: Vec::new(),
+            source: None,
             used: 0,
             offset,
         }
@@ -45,24 +54,41 @@ impl<'a> Reader<'a> {
 
     /// The next bytes: at least so many, unless the run ends. What a segment lacks reads as zeros.
     pub(super) fn peek(&mut self, wanted: usize) -> Result<&[u8], Error> {
-        while self.buffer.len() - self.used < wanted
-            && let Some(&segment) = self.unread.front()
-        {
+        while self.buffer.len() - self.used < wanted {
+            let source = match self.source.take() {
+                None => self.open_next()?,
+                source => source,
+            };
+            let Some(mut source) = source else { break };
             self.buffer.drain(..std::mem::take(&mut self.used));
-            let (start, have) = (segment.1, self.offset + self.buffer.len() as u64);
-            if start > have + LONGEST_GAP {
-                break;
-            }
-            self.unread.pop_front();
-            let limit = self.unread.front().map_or(u64::MAX, |next| next.1 - start);
-            let (path, gap) = (self.folder.path_of(segment), start.saturating_sub(have));
-            let read = self.folder.disk.read_into(&path, limit, &mut self.content);
-            read.map_err(failed("read", &path))?;
-            self.buffer.resize(self.buffer.len() + gap as usize, 0);
-            let unread = self.content.get(have.saturating_sub(start) as usize..);
-            self.buffer.extend_from_slice(unread.unwrap_or_default());
+            let before = self.buffer.len();
+            let read = (source.file).read(source.left.min(PIECE_BYTES), &mut self.buffer);
+            let read = self.folder.disk.counted(read);
+            let read = read.map_err(failed("read", &source.path))? as u64;
+            let needless = source.needless.min(read);
+            self.buffer.drain(before..before + needless as usize);
+            (source.needless, source.left) = (source.needless - needless, source.left - read);
+            self.source = (read == PIECE_BYTES).then_some(source);
         }
         Ok(&self.buffer[self.used..])
+    }
+
+    /// `None` at the end of the run.
+    fn open_next(&mut self) -> Result<Option<Source>, Error> {
+        let have = self.offset + (self.buffer.len() - self.used) as u64;
+        let next = self.unread.front().filter(|it| it.1 <= have + LONGEST_GAP);
+        let Some(&segment @ (_, start)) = next else {
+            return Ok(None);
+        };
+        self.unread.pop_front();
+        let (path, gap) = (self.folder.path_of(segment), start.saturating_sub(have));
+        self.buffer.resize(self.buffer.len() + gap as usize, 0);
+        Ok(Some(Source {
+            file: (self.folder.disk.open(&path, Access::Read)).map_err(failed("read", &path))?,
+            path,
+            needless: have.saturating_sub(start),
+            left: self.unread.front().map_or(u64::MAX, |next| next.1 - start),
+        }))
     }
 
     pub(super) fn skip(&mut self, bytes: usize) {

@@ -1,19 +1,19 @@
 //! Replaying the log into an empty store. It changes nothing on disk.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
 use redistinto_proto::{
     Error,
     wire::{Change, Changes},
 };
-use redistinto_store::{Database, KeyHash, Store, Timestamp, Value};
+use redistinto_store::{KeyHash, Store};
 use tracing::{info, warn};
 
-use super::{folder::LogFolder, reader::Reader};
+use super::{folder::LogFolder, reader::Reader, unplaced::Unplaced};
 use crate::{
     disk::show,
     persistence::{
-        changes::{apply, flushed, patch, value_of},
+        changes::apply,
         log_format::{frame::Stamp, layout::Start},
         mount::host::Host,
     },
@@ -24,37 +24,12 @@ const PREFETCHED: usize = 32;
 /// No value is larger than this, so no patch reaches further.
 const LARGEST_VALUE: u64 = 512 << 20;
 
-/// A value that the store has no place for, since it is smaller than the one that wrote the log.
-pub(crate) struct Unplaced {
-    bytes: Vec<u8>,
-    deadline: Option<Timestamp>,
-    pinned: bool,
-}
-
-impl Unplaced {
-    fn of(value: Value<'_>) -> Self {
-        Self {
-            bytes: value.bytes.into(),
-            deadline: value.deadline,
-            pinned: value.pinned,
-        }
-    }
-
-    pub(crate) fn value(&self) -> Value<'_> {
-        Value {
-            bytes: &self.bytes,
-            deadline: self.deadline,
-            pinned: self.pinned,
-        }
-    }
-}
-
 pub(crate) struct Replayed {
     pub(crate) start: Start,
     /// The offset after the last intact frame, and what that said.
     pub(crate) end: u64,
     pub(crate) stamp: Stamp,
-    pub(crate) unplaced: BTreeMap<Vec<u8>, Unplaced>,
+    pub(crate) unplaced: Unplaced,
     /// Why it stopped early, if not for a tail that was cut short.
     pub(crate) damage: Option<Error>,
 }
@@ -63,6 +38,7 @@ pub(crate) struct Replayed {
 pub(crate) fn replay(
     folder: &LogFolder,
     store: &mut Store,
+    unplaced: Unplaced,
     host: &impl Host,
 ) -> Result<Option<Replayed>, Error> {
     let (named, mut segments) = (folder.start()?, folder.segments()?);
@@ -80,7 +56,7 @@ pub(crate) fn replay(
         start,
         end: start.first,
         stamp: Stamp::default(),
-        unplaced: BTreeMap::new(),
+        unplaced,
         damage: None,
     };
     if named.is_none() {
@@ -145,39 +121,11 @@ impl Replayed {
             store.prefetch(&hashes[..group.len()]);
             for change in group.drain(..) {
                 if !(self.unplaced.is_empty() && apply(store, change)) {
-                    self.apply_beside(store, change);
+                    self.unplaced.apply(store, change);
                 }
             }
             store.drain_removals(|_| {});
         }
         true
-    }
-
-    /// Makes a change while some values have no place. They may get one, or be deleted, later.
-    #[cold]
-    fn apply_beside(&mut self, store: &mut Store, change: Change<'_>) {
-        let Some(key) = change.key() else {
-            (self.unplaced)
-                .retain(|key, _| flushed(change).is_some_and(|it| it != Database::split(key).0));
-            apply(store, change);
-            return;
-        };
-        let mut value = self.unplaced.remove(key);
-        if (value.is_none() || matches!(change, Change::Put(_))) && apply(store, change) {
-            return;
-        }
-        if let Some(slot) = store.locate(store.key(key)) {
-            value = Some(Unplaced::of(store.value(slot)));
-            store.delete(slot);
-        }
-        match (change, &mut value) {
-            (Change::Put(put), _) => value = Some(Unplaced::of(value_of(put))),
-            (Change::Patch(_, offset, bytes), Some(old)) => {
-                patch(&mut old.bytes, offset as usize, bytes)
-            }
-            (Change::Deadline(_, deadline), Some(old)) => old.deadline = deadline.map(Timestamp),
-            _ => value = None,
-        }
-        self.unplaced.extend(value.map(|value| (key.into(), value)));
     }
 }
