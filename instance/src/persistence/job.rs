@@ -29,6 +29,8 @@ pub enum Job {
     Call(call::Kind),
     /// Note the position at which the last finished dump began.
     Mark(Position),
+    /// See that the mount point is still the one that has the files.
+    Reclaim,
     Append(Append),
     Sync(Sync),
     Shelve(Shelve),
@@ -105,6 +107,8 @@ pub enum Done {
     Unfit(Error),
     Version(Result<Option<u64>, Error>),
     Marked(Result<(), Error>),
+    /// With whether the mount point was found emptied.
+    Reclaimed(Result<bool, Error>),
     /// As `Synced`, if it was synced too.
     Appended(Result<Option<u64>, Error>),
     /// With the offset at which the disk would be full.

@@ -431,6 +431,14 @@ impl Persister for KeyFiles {
                 }
                 outcome.map(|()| 0)
             }
+            Done::Reclaimed(Ok(false)) => return,
+            Done::Reclaimed(Ok(true)) => return self.start_over(store),
+            Done::Reclaimed(Err(failure)) => {
+                if let Some(dump) = &mut self.dump {
+                    dump.fail(failure);
+                }
+                return;
+            }
             Done::Marked(outcome) => {
                 self.marked = self.marked.filter(|_| outcome.is_ok());
                 return;

@@ -77,6 +77,8 @@ pub(super) struct Pass {
     tally: Tally,
     failure: Option<Error>,
     is_second_round: bool,
+    /// Whether someone waits for this dump, and no commit has yet looked at the mount point for it.
+    must_reclaim: bool,
     /// The position at its start, if the mount point is still to be told that once it succeeds.
     pub(super) mark: Option<Position>,
 }
@@ -89,6 +91,7 @@ impl Pass {
                 Purpose::Settle => Phase::Gone(Bound::Unbounded),
                 _ => Phase::Changed(Cursor::default()),
             },
+            must_reclaim: purpose == Purpose::Dump && !tickets.is_empty(),
             tickets,
             tally: Tally::default(),
             failure: None,
@@ -128,6 +131,9 @@ impl Pass {
             }
             let mut slice = Batch::default();
             let more = self.fill(&mut slice, copier);
+            if std::mem::take(&mut self.must_reclaim) && slice.len() == 0 {
+                flights.send_unawaited(Job::Reclaim);
+            }
             flights.send_slice(self.purpose, slice, background);
             if !more {
                 self.phase = Phase::Copied(flights.end_of(|batch| {
@@ -146,6 +152,10 @@ impl Pass {
             self.start_over();
         }
         again
+    }
+
+    pub(super) fn fail(&mut self, failure: Error) {
+        self.failure.get_or_insert(failure);
     }
 
     pub(super) fn outcome(&self) -> Result<Tally, Error> {

@@ -110,3 +110,18 @@ fn a_save_or_a_stop_writes_a_log_anew_that_has_lost_a_file() {
         assert_eq!(redis(&cluster, "MGET old new"), "*[$v $v]");
     }
 }
+
+#[test]
+fn a_save_notices_that_an_idle_mount_point_was_emptied() {
+    for kind in [LOG, "--dump-interval 0"] {
+        let mut cluster = Cluster::start("", &[kind]);
+        redis(&cluster, "SET k v; SAVE");
+        let mount = cluster.sandbox.path("a");
+        fs::remove_dir_all(&mount).unwrap();
+        assert!(redis(&cluster, "SAVE").contains("disk_error"), "{kind}");
+        fs::create_dir(&mount).unwrap();
+        assert_eq!(redis(&cluster, "SAVE"), "+OK");
+        restart(&mut cluster, "");
+        assert_eq!(redis(&cluster, "GET k"), "$v");
+    }
+}

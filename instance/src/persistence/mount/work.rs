@@ -22,6 +22,7 @@ impl Mount {
                 Job::Load(load) => self.load(load, host),
                 Job::Version(key) => Done::Version(self.version_of(key)),
                 Job::Mark(position) => Done::Marked(self.set_dumped_position(*position)),
+                Job::Reclaim => Done::Reclaimed(self.reclaim()),
                 Job::Append(append) => Done::Appended(self.append(append)),
                 Job::Sync(sync) => Done::Synced(self.log().sync(sync)),
                 Job::Call(call) => Done::Called(self.answer(call), self.set_aside),
