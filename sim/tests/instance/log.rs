@@ -88,3 +88,24 @@ fn writers_that_try_again_do_not_slow_the_mending_of_a_failed_log() {
     let refusals = refusals.count();
     assert!((1..20).contains(&refusals), "{refusals}");
 }
+
+#[test]
+fn values_are_set_aside_where_the_size_of_files_is_limited() {
+    let (disk, file_size) = (SimDisk::new(1), 4000);
+    disk.set_limits(Limits {
+        file_size,
+        ..Limits::NONE
+    });
+    let mut driver = start(&disk, SyncPolicy::Always);
+    write_all(&mut driver, "value");
+    driver.submit(&[op("", Action::SetAside(b"a test"))]);
+    assert_eq!(
+        driver.finish().last(),
+        Some(&Event::Answer(Answer::Number(0)))
+    );
+    let count = |shelf: usize| {
+        let path = format!("/mount/.redistinto/set-aside/{shelf}/.redistinto/values-");
+        (1..=KEYS).find(|count| disk.peek(format!("{path}{count}")).is_some())
+    };
+    assert_eq!((1..).map_while(count).sum::<usize>(), KEYS);
+}

@@ -6,6 +6,7 @@ use redistinto_proto::{
     link::v2::Answers,
     wire::{Answer, Record, Records},
 };
+use tracing::warn;
 
 use super::{
     catch_up::FEW_BYTES,
@@ -150,7 +151,14 @@ impl Shard {
             (Asked::SetAside, answer) if replica.stage == Stage::SettingAside => {
                 (replica.stage, replica.loaded.is_exact) = (Stage::Waiting, false);
                 match answer {
-                    Answer::Failed(_) => replica.rest = RETRY_TICKS,
+                    Answer::Failed(error) => {
+                        let cause = error.message;
+                        warn!(
+                            instance = replica.name,
+                            "its values cannot be set aside: {cause}"
+                        );
+                        replica.rest = RETRY_TICKS;
+                    }
                     _ => router.membership.forget_restarts(self.id, &replica.name),
                 }
             }
