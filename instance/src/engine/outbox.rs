@@ -14,7 +14,7 @@ use redistinto_proto::{
     v1,
     wire::{self, Answer, Effect, Record, Records},
 };
-use redistinto_store::{KeyHash, Value};
+use redistinto_store::{KeyHash, Store, Value};
 
 use crate::persistence::{Doubt, Outcome, Request, Ticket};
 
@@ -49,6 +49,8 @@ pub(super) struct Outbox {
     /// The size of the last message, as a guess at the next.
     last_size: usize,
     deferred: u64,
+    /// Packed reports of values that have left the store, and may still be on disk.
+    withheld: Vec<u8>,
 }
 
 impl Outbox {
@@ -166,9 +168,25 @@ impl Outbox {
         for sealed in self.sealed.iter_mut().filter(|it| it.mark > 0) {
             if let (Kind::Answers(answers), true) = (&mut sealed.message, sealed.mark > doubt.sound)
             {
-                answers.records = in_doubt(&answers.records, &sealed.subjects, doubt);
+                let (records, withheld) = (&answers.records, &mut self.withheld);
+                answers.records = in_doubt(records, &sealed.subjects, doubt, withheld);
             }
             sealed.mark = 0;
+        }
+    }
+
+    /// Makes the reports that were in doubt, for the keys that have got no value since.
+    #[inline]
+    pub(super) fn report_withheld(&mut self, store: &Store) {
+        if self.withheld.is_empty() {
+            return;
+        }
+        for record in Records::new(&mem::take(&mut self.withheld).into()).flatten() {
+            if let Record::Replaced(key) | Record::Expired(key) = record
+                && store.locate(store.key(key)).is_none()
+            {
+                record.pack(self.buffer());
+            }
         }
     }
 
@@ -222,11 +240,12 @@ fn unknown_outcome(doubt: &Doubt, effect: Effect) -> (Answer, Effect) {
     )
 }
 
-fn in_doubt(records: &Bytes, subjects: &[Subject], doubt: &Doubt) -> Bytes {
+fn in_doubt(records: &Bytes, subjects: &[Subject], doubt: &Doubt, withheld: &mut Vec<u8>) -> Bytes {
     let (mut packed, mut answers) = (Vec::new(), 0);
     for mut record in Records::new(records).flatten() {
-        if let Record::Expired(_) = record {
-            // Its deadline may not be on disk, so the coordinator must not answer that it is gone.
+        if let Record::Replaced(_) | Record::Expired(_) = record {
+            // A crash may bring the value back, so the coordinator must not answer that it is gone.
+            record.pack(withheld);
             continue;
         } else if let Record::Answer(answer, effect) = &mut record {
             answers += 1;

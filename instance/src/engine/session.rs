@@ -149,6 +149,9 @@ impl Session {
             report.micros = now.saturating_sub(started).as_micros() as u64;
             self.outbox.send_ahead(Kind::Compacted(report));
         }
+        if data.persister.doubt().is_none() && data.stream.role() != Role::Replica {
+            self.outbox.report_withheld(&data.store);
+        }
         let is_backed_up = self.is_backed_up(data);
         let order = match is_backed_up || self.is_held(data) {
             false => self.inbox.pop(),
@@ -173,6 +176,10 @@ impl Session {
 
     /// What the old role left waiting is asked for again, if it is still wanted.
     fn take_role(&mut self, data: &mut Dataset, role: Role) {
+        if role == Role::Replica && data.stream.role() != Role::Replica {
+            // Its successor has these changes, and a replica reports nothing.
+            self.outbox.report_withheld(&data.store);
+        }
         data.seal(&mut self.outbox);
         if data.stream.role() != Role::Alone {
             data.persister.forget_tickets();

@@ -88,6 +88,29 @@ fn with_always_a_deadline_that_is_not_on_disk_hides_no_value() {
 }
 
 #[test]
+fn with_always_a_replacement_is_shown_only_once_it_is_on_disk() {
+    let sandbox = Sandbox::new();
+    let Some(disk) = SmallDisk::under(&sandbox, "a") else {
+        return;
+    };
+    let (shape, options) = (
+        "--entries 1 --entry-size 60000",
+        format!("{LOG} --sync always"),
+    );
+    let cluster = Cluster::start_in(sandbox, shape, &[&options]);
+    assert_eq!(redis(&cluster, "SET victim old"), "+OK");
+    disk.fill();
+    let set = format!("SET k {}", "new".repeat(20_000));
+    assert!(redis(&cluster, &set).contains("outcome_unknown"));
+    assert!(redis(&cluster, "GET victim").contains("disk_error"));
+
+    disk.make_room();
+    wait_for_failure(&cluster, false);
+    assert_eq!(redis(&cluster, "GET victim; STRLEN k"), "nil; :60000");
+    assert!(cluster.json("admin status victim")["instance"].is_null());
+}
+
+#[test]
 fn values_that_fit_are_rewritten_again_and_again() {
     let sandbox = Sandbox::new();
     let Some(_disk) = SmallDisk::under(&sandbox, "a") else {
