@@ -73,25 +73,31 @@ fn a_source_that_cannot_be_renamed_is_not_overwritten() {
 }
 
 #[test]
-fn the_source_keeps_its_name_until_the_old_destination_has_gone() {
-    // The read cache lets the request fetch from an instance that is frozen.
-    let options = "--failure-timeout 60 --read-cache 1MiB";
-    let mut cluster = Cluster::start(options, &["--persistence log"; 2]);
+fn a_refused_rename_leaves_the_old_destination() {
+    let (_cluster, mut resp) = full();
+    assert_eq!(exec(&mut resp, "RENAME x y; APPEND y X"), "-OOM -OOM");
+    assert_eq!(resp.run("MGET x y"), "*[$XX $YY]");
+    assert_eq!(resp.run("RENAME x y; MGET x y"), "+OK; *[nil $XX]");
+}
+
+#[test]
+fn the_source_keeps_its_name_until_the_old_destination_is_recorded_as_gone() {
+    let mut cluster = Cluster::start("--failure-timeout 60", &["--persistence log"; 2]);
     let mut resp = Resp::connect(cluster.resp);
-    resp.run("SET to old; SET from precious; SET other 1; SET beside 1");
-    resp.run("MGET from to");
-    let writes = |resp: &mut Resp| resp.call(&["ROLE"]).unwrap().items[1].to_string();
-    let before = writes(&mut resp);
-    cluster.instance("a").freeze();
-    let mut renaming = Resp::connect(cluster.resp);
-    renaming.send("RENAME from to\r\n").unwrap();
-    wait_until("its first write", || writes(&mut resp) != before);
-    // Whatever b has been sent has run by now.
-    assert_eq!(resp.run("INCR beside"), ":2");
+    resp.run("SET to old; SET from precious");
+    // Opening a pipe that nobody reads never returns.
+    let records = "data/absence-0.log data/absence-1.log";
+    let mut hang = cluster.sandbox.program("mkfifo", records);
+    cluster.sandbox.start(&mut hang).finish().ok();
+    resp.send("RENAME from to\r\n").unwrap();
+    wait_until("the old value to go", || {
+        cluster.json("admin instances")["instances"][0]["keys"] == 0
+    });
     cluster.coordinator.kill();
-    cluster.instance("a").kill();
-    cluster.spawn_instance("a", "--persistence log");
+    for record in records.split(' ') {
+        std::fs::remove_file(cluster.sandbox.path(record)).unwrap();
+    }
     cluster.restart_coordinator();
     let found = Resp::connect(cluster.resp).run("MGET from to");
-    assert_eq!(found, "*[$precious $old]");
+    assert_eq!(found, "*[$precious $precious]");
 }

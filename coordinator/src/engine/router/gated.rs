@@ -4,10 +4,7 @@
 
 use std::iter::repeat_n;
 
-use redistinto_proto::{
-    Error,
-    wire::{Action, Instruction, Op},
-};
+use redistinto_proto::{Error, wire::Instruction};
 
 use super::{Router, Watched};
 use crate::{
@@ -28,8 +25,8 @@ pub enum Entry {
 /// One round of a request's writes.
 pub struct Writes<'a> {
     pub commands: &'a [Command<'a>],
-    /// Whether it has been through [`Committed::Clearing`].
-    pub is_cleared: bool,
+    /// Whether it has been through [`Committed::Copying`].
+    pub is_copied: bool,
     pub is_last: bool,
 }
 
@@ -38,8 +35,9 @@ pub struct Writes<'a> {
 pub enum Committed {
     /// The session is woken when it may get further.
     Waits,
-    /// So many deletes were submitted instead. If they all succeed, it is to be tried again.
-    Clearing(usize),
+    /// So many copies were submitted instead. Unless one fails for another cause than lack of room,
+    /// it is to be tried again.
+    Copying(usize),
     Submitted,
 }
 
@@ -89,10 +87,11 @@ impl Router {
                 }
             }
         }
-        let deletes = self.old_destinations(round);
-        if checked.is_ok() && !deletes.is_empty() {
-            self.run(session, &deletes, checked);
-            return Committed::Clearing(deletes.len());
+        if checked.is_ok()
+            && !round.is_copied
+            && let copies @ 1.. = self.copy_over_destinations(session, writes)
+        {
+            return Committed::Copying(copies);
         }
         self.run(session, writes, checked);
         if round.is_last {
@@ -125,24 +124,24 @@ impl Router {
         self.directory.get(command.key).map(|slot| slot.member())
     }
 
-    /// Deletes of the names that values are about to take, where another member may have those.
+    /// Gives each renamed value its new name beside the old one, where another member has a value
+    /// of that name. Gives how many there are.
     ///
-    /// They go first, since a rename leaves its value only one name. If that still had an old copy
-    /// when the coordinator crashed, the next could take the old one for the later.
-    fn old_destinations<'a>(&self, round: &Writes<'a>) -> Vec<Command<'a>> {
-        let is_in_the_way = |put: &Command, member| match self.member_with(put) {
-            Some(holder) => holder != member,
-            // An instance that is away may have it although the directory does not.
-            None => !round.is_cleared || self.conflicts.get(put.key).is_some(),
-        };
-        let renames = round.commands.windows(2).filter(|pair| pair[0].renames);
-        renames
-            .filter(|pair| {
-                self.member_with(&pair[1])
-                    .is_some_and(|it| is_in_the_way(&pair[0], it))
-            })
-            .map(|pair| Command::new(Op::new(pair[0].op.key, Action::Delete), pair[0].key))
-            .collect()
+    /// A rename leaves its value only one name. If that still had an old copy when the coordinator
+    /// crashed, the next could take the old one for the later.
+    fn copy_over_destinations(&mut self, session: SessionId, writes: &[Command]) -> usize {
+        let mut copies = 0;
+        for pair in writes.windows(2).filter(|pair| pair[0].renames) {
+            let (put, name) = (&pair[0], pair[0].stored_key());
+            if let Some(member) = self.member_with(&pair[1])
+                && (self.member_with(put).is_some_and(|it| it != member)
+                    || self.conflicts.get(put.key).is_some())
+            {
+                self.put_at(member, session, put, Instruction::Sparing(put.on(&name)));
+                copies += 1;
+            }
+        }
+        copies
     }
 
     /// Whether the member that has a value can be given its new name now.
@@ -156,7 +155,7 @@ impl Router {
         }
     }
 
-    /// Puts a value under its new name at the member that has it, if any has. No other has that name.
+    /// Puts a value under its new name at the member that has it, if any has.
     pub(super) fn route_rename(
         &mut self,
         session: SessionId,
@@ -170,11 +169,24 @@ impl Router {
         // If the source's own write is a delete, it finds nothing left to change.
         self.invalidation.watches.spoil(source.key, None);
         let (from, to) = (source.stored_key(), put.stored_key());
-        let is_new = self.member_with(put).is_none();
-        let purpose = self.begin_write(put, put.op.action.traits(), member, is_new);
-        let rename = Instruction::Renaming(&from, put.on(&to));
-        let ticket = self.sessions.reserve(session, 1, 0);
-        self.links.send(member, &rename, purpose, Some(ticket));
+        self.put_at(
+            member,
+            session,
+            put,
+            Instruction::Renaming(&from, put.on(&to)),
+        );
         Ok(())
+    }
+
+    /// Sends `put` to this member. An old value of its key elsewhere is one copy in a conflict
+    /// meanwhile, so it goes only if this succeeds.
+    fn put_at(&mut self, member: MemberId, session: SessionId, put: &Command, how: Instruction) {
+        let mut slot = self.directory.get(put.key);
+        if let Some(elsewhere) = slot.take_if(|slot| slot.member() != member) {
+            self.open_conflict(put.key, &put.stored_key(), elsewhere);
+        }
+        let purpose = self.begin_write(put, put.op.action.traits(), member, slot.is_none());
+        let ticket = self.sessions.reserve(session, 1, 0);
+        self.links.send(member, &how, purpose, Some(ticket));
     }
 }

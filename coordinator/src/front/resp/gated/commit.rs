@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, mem, task::Waker};
 
-use redistinto_proto::Error;
+use redistinto_proto::{Code, Error};
 
 use super::{draft::Draft, rounds::Round, scratch::Scratch};
 use crate::{
@@ -17,7 +17,7 @@ pub struct Commit {
     rounds: VecDeque<Round>,
     /// What has become of the first so far.
     progress: Committed,
-    is_cleared: bool,
+    is_copied: bool,
 }
 
 impl Commit {
@@ -27,7 +27,7 @@ impl Commit {
             scratch,
             draft,
             progress: Committed::Waits,
-            is_cleared: false,
+            is_copied: false,
         }
     }
 
@@ -47,7 +47,7 @@ impl Commit {
                         (mem::take(&mut scratch.hits), mem::take(&mut scratch.misses));
                     let writes = Writes {
                         commands: &scratch.commands(round),
-                        is_cleared: self.is_cleared,
+                        is_copied: self.is_copied,
                         is_last,
                     };
                     self.progress = backend.turn(replies, waker, |router, id| {
@@ -58,14 +58,15 @@ impl Commit {
                         return None;
                     }
                 }
-                Committed::Clearing(count) => {
-                    let failed = replies
-                        .take_answers(count)?
-                        .find_map(|it| it.into_result().err());
+                Committed::Copying(count) => {
+                    // With no room for a copy, the value is renamed in place.
+                    let failed = (replies.take_answers(count)?)
+                        .filter_map(|it| it.into_result().err())
+                        .find(|error| error.code != Code::NoSpace);
                     if let Some(error) = failed {
                         self.abandon(backend, &error);
                     }
-                    (self.progress, self.is_cleared) = (Committed::Waits, true);
+                    (self.progress, self.is_copied) = (Committed::Waits, true);
                 }
                 Committed::Submitted => {
                     let answers = replies.take_answers(round.len())?;
@@ -81,7 +82,7 @@ impl Commit {
                     if let Some(error) = first.filter(|_| !is_last) {
                         self.abandon(backend, &error);
                     }
-                    (self.progress, self.is_cleared) = (Committed::Waits, false);
+                    (self.progress, self.is_copied) = (Committed::Waits, false);
                 }
             }
         }
