@@ -50,3 +50,30 @@ fn the_scripts_of_a_transaction_share_a_vm_until_one_changes_it() {
             .all(|it| Some(it) == libraries.clone().next())
     );
 }
+
+#[test]
+fn a_script_whose_stack_outgrows_its_memory_starts_again() {
+    let cluster = Cluster::start("--max-queued-bytes 16MiB", &[""]);
+    let mut resp = Resp::connect(cluster.resp);
+    for count in (1500..3000).step_by(125) {
+        let keys = String::from_iter((0..count).map(|key| format!(" key:{key}")));
+        let script = "return redis.call('del', unpack(KEYS))";
+        assert_eq!(eval(&mut resp, script, &format!("{count}{keys}")), ":0");
+    }
+    let refused = eval(&mut resp, "return unpack({}, 1, 1e5)", "0");
+    assert!(refused.contains("too many results to unpack"), "{refused}");
+}
+
+#[test]
+fn a_transaction_that_starts_again_logs_once() {
+    let cluster = Cluster::start("", &[""]);
+    let mut resp = Resp::connect(cluster.resp);
+    resp.run("MULTI");
+    eval(&mut resp, "redis.log(redis.LOG_WARNING, 'once')", "0");
+    eval(&mut resp, "return #('x'):rep(1e5)", "0");
+    assert_eq!(resp.run("EXEC"), "*[nil :100000]");
+    eval(&mut resp, "redis.log(redis.LOG_WARNING, 'later')", "0");
+    cluster.coordinator.wait_for_log("Lua script: later");
+    let log = cluster.coordinator.stderr();
+    assert_eq!(log.matches("Lua script: once").count(), 1);
+}

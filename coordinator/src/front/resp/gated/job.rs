@@ -62,6 +62,7 @@ impl Job {
                     is_exec,
                     seed: state.backend.chance(),
                     rejected: Vec::new(),
+                    log: Default::default(),
                 };
                 request_bytes += reply_bytes;
                 (
@@ -177,6 +178,7 @@ impl Job {
                 work.rejected
                     .iter()
                     .for_each(|it| scripts.lock().remove(&it.digest));
+                work.log.write();
                 self.bytes = scratch.bytes() + reply.bytes.len();
                 if self.is_exec {
                     state.adopt(mem::take(&mut self.profile));

@@ -60,8 +60,7 @@ pub fn offload(
         platform.offload(Box::new(move || {
             let mut memory = least.min(most);
             let reply = loop {
-                runner.restart(is_over.clone(), memory, budget.charge());
-                work.rejected.clear();
+                runner.restart(is_over.clone(), (memory, most), budget.charge());
                 let reply;
                 (runner, reply) = work.run(runner);
                 match reply {

@@ -25,7 +25,7 @@ use crate::{
         backend::{Backend, Batch},
         codec::output::{Output, wording},
         commands::{self, Handler, Request, WRITE},
-        lua::{Call, Host, Script, Stop, Vm},
+        lua::{Call, Host, Log, Script, Stop, Vm},
         profile::Profile,
         replies::{Refusal, Shape},
     },
@@ -63,8 +63,9 @@ pub struct Runner {
     /// An empty one, to make others from.
     batch: Batch<'static>,
     read_only: bool,
-    /// The bytes that a script may take.
+    /// The bytes that a script may take, and whether it can start again with more.
     lua_memory: usize,
+    may_grow: bool,
     /// Those while one runs, and between scripts those of the VM that is kept.
     lua_bytes: usize,
     /// For those, the writes and the reply. A first try has little, and is not charged.
@@ -77,6 +78,7 @@ pub struct Work {
     pub seed: u64,
     /// The scripts that could not be compiled.
     pub rejected: Vec<Arc<Script>>,
+    pub log: Log,
 }
 
 impl Work {
@@ -84,6 +86,7 @@ impl Work {
     pub fn run(&mut self, mut runner: Runner) -> (Runner, Result<Draft, Stop>) {
         let (mut output, mut starts) = (Output::default(), Vec::new());
         let (mut slow_vm, mut seed) = (None, self.seed);
+        (self.rejected, self.log) = Default::default();
         if self.is_exec {
             output.array(self.steps.len());
         }
@@ -117,15 +120,15 @@ impl Work {
                 }
             };
             seed = seed.wrapping_add(1 << 16);
-            let memory = runner.lua_memory;
             let call = Call {
                 script,
                 arguments,
-                memory,
+                memory: runner.lua_memory,
+                may_grow: runner.may_grow,
                 seed,
             };
             let compiled;
-            (runner, compiled) = runner.script(&call, &mut slow_vm, &mut output);
+            (runner, compiled) = runner.script(&call, &mut slow_vm, &mut output, &mut self.log);
             match compiled.and_then(|compiled| runner.check(output.bytes.len()).map(|()| compiled))
             {
                 Ok(compiled) => self.rejected.extend((!compiled).then(|| script.clone())),
@@ -149,16 +152,23 @@ impl Runner {
             batch: backend.batch(0, &Profile::default()),
             read_only: false,
             lua_memory: QUICK_BYTES,
+            may_grow: true,
             charge: None,
             lua_bytes: 0,
         }
     }
 
-    /// Makes it ready to start again on a thread, until `is_over` is set.
-    pub fn restart(&mut self, is_over: Arc<AtomicBool>, lua_memory: usize, charge: Charge) {
+    /// Makes it ready to start again on a thread, until `is_over` is set, with so much `memory` of
+    /// the `most` that it can get.
+    pub fn restart(
+        &mut self,
+        is_over: Arc<AtomicBool>,
+        (memory, most): (usize, usize),
+        charge: Charge,
+    ) {
         self.scratch.reset();
         (self.patience, self.charge) = (Patience::Until(is_over), Some(charge));
-        (self.lua_memory, self.lua_bytes) = (lua_memory, 0);
+        (self.lua_memory, self.may_grow, self.lua_bytes) = (memory, memory < most, 0);
     }
 
     /// Gives its charge back.
@@ -196,6 +206,7 @@ impl Runner {
         call: &Call,
         slow: &mut Option<Vm>,
         output: &mut Output,
+        log: &mut Log,
     ) -> (Self, Result<bool, Stop>) {
         let is_quick = self.is_quick();
         self.lua_bytes = call.memory;
@@ -208,7 +219,7 @@ impl Runner {
             });
         match vm {
             Ok(mut vm) => {
-                let (mut runner, outcome) = vm.run(self, call, output);
+                let (mut runner, outcome) = vm.run(self, call, output, log);
                 let kept = vm.is_worth_keeping(call.memory).then_some(vm);
                 runner.lua_bytes = kept.as_ref().map_or(0, Vm::bytes);
                 match is_quick {

@@ -1,7 +1,7 @@
 //! The library functions that can loop in C for far longer than their memory suggests. No hook runs
 //! there, so a script that is stopped would keep its thread.
 
-use mlua::{Error, Function, Lua, MultiValue, Result, Table, Value, chunk::ChunkMode};
+use mlua::{Function, Lua, MultiValue, Result, Table, Value, chunk::ChunkMode};
 
 use super::{
     arguments::{Arguments, define},
@@ -14,7 +14,14 @@ const SHORT_STRING: usize = 256;
 /// The least that an item of a table takes.
 const ITEM_BYTES: usize = 16;
 
-pub fn replace_in(vm @ (lua, _): (&Lua, &Run), string: &Table, table: &Table) -> Result<()> {
+/// In Rust it would turn what a comparison raises into text. One error names its caller's line.
+const SORT: &str = "local sort, arrange, pcall, error = ... return function(...) \
+    local ok, cause = pcall(sort, arrange(...)) \
+    if not ok then error(cause, cause == 'invalid order function for sorting' and 2 or 0) end end";
+
+pub fn replace_in(vm @ (lua, _): (&Lua, &Run), globals: &Table) -> Result<()> {
+    let (string, table): (&Table, &Table) =
+        (&globals.raw_get("string")?, &globals.raw_get("table")?);
     let repeat: Function = string.raw_get("rep")?;
     define(vm, string, "rep", move |it| {
         let (text, count) = (it.string(0)?, int(&it, 1)?);
@@ -39,12 +46,9 @@ pub fn replace_in(vm @ (lua, _): (&Lua, &Run), string: &Table, table: &Table) ->
         }
         remove.call::<MultiValue>(it.values)
     })?;
-    let (sort, is_less): (Function, _) = (table.raw_get("sort")?, "local a, b = ... return a < b");
-    let is_less = (lua
-        .load(is_less)
-        .set_name("=sort")
-        .set_mode(ChunkMode::Text))
-    .into_function()?;
+    let load = |source| (lua.load(source).set_name("=__mlua_sort")).set_mode(ChunkMode::Text);
+    let is_less = load("local a, b = ... return a < b").into_function()?;
+    let sort: Function = table.raw_get("sort")?;
     define(vm, table, "sort", move |it| {
         let items = first_table(&it)?;
         let is_long =
@@ -57,15 +61,11 @@ pub fn replace_in(vm @ (lua, _): (&Lua, &Run), string: &Table, table: &Table) ->
             Value::Function(order) => Some(order),
             _ => return Err(it.expected(1, "function")),
         };
-        sort.call::<()>((items, order))
-            .map_err(|error| match error {
-                // This one names its caller's line.
-                Error::RuntimeError(text) if text.starts_with("invalid order") => {
-                    fail(it.lua, text)
-                }
-                error => error,
-            })
-    })
+        Ok((items, order))
+    })?;
+    let (arrange, global): (Function, _) = (table.raw_get("sort")?, |name| globals.raw_get(name));
+    let parts: (_, _, Function, Function) = (sort, arrange, global("pcall")?, global("error")?);
+    table.raw_set("sort", load(SORT).call::<Function>(parts)?)
 }
 
 /// As C reads an `int`.

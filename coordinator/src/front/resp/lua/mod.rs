@@ -15,6 +15,6 @@ mod vm;
 
 pub use self::{
     cache::{Cache, Script},
-    run::{Host, Stop},
+    run::{Host, Log, Stop},
     vm::{Call, Vm},
 };

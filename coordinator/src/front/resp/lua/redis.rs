@@ -122,7 +122,7 @@ fn log(arguments: Arguments) -> Result<()> {
             line.extend(text.as_bytes().iter().chain(b" ").take(room));
         }
     }
-    let mut log = arguments.run.log.borrow_mut();
+    let log = &mut arguments.run.log.borrow_mut().0;
     if log.len() < LOG_LINES {
         log.push((level, printable(line.trim_ascii_end()).into()));
     }

@@ -8,6 +8,7 @@ use std::{
 };
 
 use mlua::{Error, Function, Lua, Result, Value};
+use tracing::{debug, info, warn};
 
 use crate::front::resp::codec::output::Output;
 
@@ -86,6 +87,8 @@ pub struct State {
     /// The most bytes that the VM may take, and those that functions in Rust hold beside it.
     pub memory_limit: Cell<usize>,
     pub borrowed: Cell<usize>,
+    /// Whether a script that runs out of memory starts again with more.
+    pub may_grow: Cell<bool>,
     /// The bytes of the errors that Lua has not collected yet.
     pub error_bytes: Rc<Cell<usize>>,
     /// Whether a script has had a function with which it can change the VM.
@@ -97,8 +100,25 @@ pub struct State {
     pub line: Cell<Option<usize>>,
     /// Those of the calls of `xpcall` that are under way.
     pub handlers: RefCell<Vec<Function>>,
-    /// What it has logged, with the levels. It is written when it ends, since it may be run again.
-    pub log: RefCell<Vec<(i64, String)>>,
+    /// What it has logged.
+    pub log: RefCell<Log>,
+}
+
+/// A request's lines for the log, with their levels. They are written when it ends, since it may
+/// be run again.
+#[derive(Default)]
+pub struct Log(pub(super) Vec<(i64, String)>);
+
+impl Log {
+    pub fn write(self) {
+        for (level, line) in self.0 {
+            match level {
+                3 => warn!("Lua script: {line}"),
+                2 => info!("Lua script: {line}"),
+                _ => debug!("Lua script: {line}"),
+            }
+        }
+    }
 }
 
 pub type Run = Rc<State>;
@@ -162,6 +182,18 @@ impl State {
         self.tick().map(|()| depth > MAX_DEPTH)
     }
 
+    /// Whether an error is one that Lua also gives when its stack cannot grow, and more memory is
+    /// to be had. If it has another cause, it comes again.
+    pub fn lacks_stack(&self, error: &str) -> bool {
+        let causes = [
+            "too many results",
+            "too many arguments",
+            "stack overflow",
+            "out of Lua stack",
+        ];
+        self.may_grow.get() && causes.iter().any(|it| error.contains(it))
+    }
+
     /// Turns an error that was caught into what a script sees. Fails if it is one that stops it.
     pub fn caught(&self, lua: &Lua, error: Value) -> Result<Value> {
         if let Some(stop) = self.stop.get() {
@@ -173,6 +205,12 @@ impl State {
             }
             // Lua gives an ordinary error if its stack cannot grow, and a quick VM has little room.
             _ if self.is_quick && !is_deliberate(&error) => Err(self.halt(Stop::Memory)),
+            Value::String(text) if self.lacks_stack(&text.to_string_lossy()) => {
+                Err(self.halt(Stop::Memory))
+            }
+            Value::Error(error) if self.lacks_stack(&cause(&error).to_string()) => {
+                Err(self.halt(Stop::Memory))
+            }
             Value::Error(error) => match cause(&error) {
                 Error::MemoryError(_) => Err(self.halt(Stop::Memory)),
                 Error::RuntimeError(text) => lua.pack(text.split("\nstack traceback:").next()),

@@ -57,6 +57,10 @@ pub fn build(lua: &Lua, run: &Run) -> Result<Sandbox> {
     strings::replace_in(lua, run, &string)?;
     replace_random((lua, run), &globals.raw_get("math")?)?;
     replace_loading((lua, run), &globals)?;
+    if !run.is_quick {
+        // It needs Lua's own `pcall`.
+        loops::replace_in((lua, run), &globals)?;
+    }
     replace_catching((lua, run), &globals)?;
 
     let refuse = lua.create_function(|lua, ()| Err::<(), _>(fail(lua, READ_ONLY)))?;
@@ -69,8 +73,6 @@ pub fn build(lua: &Lua, run: &Run) -> Result<Sandbox> {
     };
     if run.is_quick {
         keep_quick((lua, run), &globals, is_read_only.clone())?;
-    } else {
-        loops::replace_in((lua, run), &string, &globals.raw_get("table")?)?;
     }
     define((lua, run), &globals, "rawset", move |it| match it.get(0) {
         Value::Table(table) if is_read_only(&table) => Err(Error::runtime(READ_ONLY)),

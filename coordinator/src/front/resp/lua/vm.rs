@@ -7,11 +7,10 @@ use std::{
 };
 
 use mlua::{Error, Function, HookTriggers, Lua, LuaOptions, Result, StdLib, Value, VmState};
-use tracing::{debug, info, warn};
 
 use super::{
     cache::Script,
-    run::{CHUNK, Host, Run, State, Stop, cause},
+    run::{CHUNK, Host, Log, Run, State, Stop, cause},
     sandbox::{self, Sandbox},
     values::Writer,
 };
@@ -32,6 +31,8 @@ pub struct Call<'a> {
     pub arguments: Option<[&'a [&'a [u8]]; 2]>,
     /// The bytes that it may take.
     pub memory: usize,
+    /// Whether it starts again with more if it runs out of those.
+    pub may_grow: bool,
     pub seed: u64,
 }
 
@@ -111,6 +112,7 @@ impl Vm {
         host: H,
         call: &Call,
         output: &mut Output,
+        log: &mut Log,
     ) -> (H, std::result::Result<bool, Stop>) {
         let run = self.run.clone();
         *run.host.borrow_mut() = Some(Box::new(host));
@@ -120,6 +122,8 @@ impl Vm {
             false => self.empty_bytes,
         };
         run.memory_limit.set(before + call.memory);
+        run.may_grow.set(call.may_grow);
+        run.log.replace(std::mem::take(log));
         run.resp3.set(false);
         run.random.set(call.seed);
         let length = output.bytes.len();
@@ -127,18 +131,13 @@ impl Vm {
             (_, Some(stop)) => Err(stop),
             (Ok(()), None) => Ok(true),
             (Err(_), None) if run.is_quick => Err(Stop::Memory),
+            (Err(error), None) if run.lacks_stack(&cause(&error).to_string()) => Err(Stop::Memory),
             (Err(error), None) => {
                 output.bytes.truncate(length);
                 explain(cause(&error), output)
             }
         };
-        for (level, line) in run.log.take().into_iter().filter(|_| outcome.is_ok()) {
-            match level {
-                3 => warn!("Lua script: {line}"),
-                2 => info!("Lua script: {line}"),
-                _ => debug!("Lua script: {line}"),
-            }
-        }
+        *log = run.log.take();
         let host = run
             .host
             .take()
