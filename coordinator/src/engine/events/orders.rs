@@ -25,8 +25,9 @@ impl Engine {
         let (member, instance) = self.router.membership.named(name)?;
         if let count @ 1.. = instance.set_aside() {
             return Err(Code::Busy.error(format!(
-                "{name} has set aside {count} values, which a drain would leave behind; first run \
-                 `admin recover {name}`"
+                "{name} has set aside {count} values, which a drain would leave behind; `admin \
+                 recover {name}` puts them back, deleted keys included, or gives them up if you \
+                 first delete .redistinto/set-aside/ in its mount point"
             )));
         } else if !self.router.membership[member].replicas().is_empty() {
             return self.order(session, name, Goal::Retire);

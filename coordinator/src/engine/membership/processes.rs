@@ -119,8 +119,8 @@ impl Membership {
             let (name, known) = (&instance.name, &mut instance.storage);
             if storage.set_aside > known.set_aside {
                 warn!(
-                    "instance {name} has set aside {} values, which are missing meanwhile; its log \
-                     says why, and `admin recover {name}` puts them back",
+                    "instance {name} has set aside {} values, and its log says why; `admin recover \
+                     {name}` puts back those whose keys have no value, deleted keys included",
                     storage.set_aside
                 );
             }
