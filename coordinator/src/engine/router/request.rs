@@ -60,12 +60,12 @@ impl Router {
     #[inline]
     fn warm(&self, commands: &[Command]) {
         let commands = &commands[..commands.len().min(WARMED)];
-        if commands.len() > 1 {
-            for command in commands {
-                if self.membership.counts_references() || !self.may_be_cached(command) {
-                    self.directory.warm(command.key);
-                }
+        for command in commands {
+            if self.membership.counts_references() || !self.may_be_cached(command) {
+                self.directory.warm(command.key);
             }
+        }
+        if commands.len() > 1 {
             (self.invalidation.cache).warm(commands.iter().map(|command| command.key));
         }
     }
