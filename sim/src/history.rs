@@ -1,7 +1,12 @@
 //! All that the checker is told: what clients and the operator saw, the faults, and what crossed
 //! the network. Nothing here comes from inside a server.
 
-use std::{collections::BTreeMap, fmt, rc::Rc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+    rc::Rc,
+    time::Duration,
+};
 
 /// A stretch of true time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -202,6 +207,8 @@ pub struct History {
     pub links: Vec<(usize, Span)>,
     /// When writes first left a coordinator, by key and operand.
     pub sent: BTreeMap<(Text, Text), Sent>,
+    /// The writes that Lua scripts make, by key and operand.
+    pub scripted: BTreeSet<(Text, Text)>,
     /// The shard that a key was moved to, and when.
     pub moves: Vec<(Text, usize, Duration)>,
 }

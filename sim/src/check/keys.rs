@@ -87,6 +87,7 @@ fn operations<'a>(call: &'a Call, timeline: &Timeline) -> Vec<Operation<'a>> {
             clock: (timeline.clock(Span::new(span.from, sent.map_or(end, |it| it.at))))
                 .unwrap_or(0..=u64::MAX / 2),
             left: sent.copied(),
+            is_scripted: operand.is_some_and(|it| timeline.history.scripted.contains(&it)),
             away: timeline.away(call.span),
             is_calm: timeline.is_calm(call.span),
         };

@@ -54,6 +54,8 @@ pub struct Step {
     pub clock: RangeInclusive<u64>,
     /// Where a write with an operand went.
     pub left: Option<Sent>,
+    /// A Lua script reads before it writes, and an unseen instance may return in between.
+    pub is_scripted: bool,
     pub away: Vec<usize>,
     pub is_calm: bool,
 }
@@ -147,7 +149,7 @@ impl Model {
         );
         let (at, serial) = now.or(before)?;
         let is_out_of_turn = now.is_some() && before.is_some_and(|it| it.0 == at && it.1 >= serial);
-        if is_out_of_turn || self.memory.unseen.contains_key(&at) {
+        if is_out_of_turn || self.memory.unseen.contains_key(&at) && !step.is_scripted {
             return None;
         }
         let is_a_guess = !step.outcome.is_success() && !matches!(step.action, Action::Set(..));

@@ -129,6 +129,10 @@ impl Command {
         ])
     }
 
+    fn is_script(&self) -> bool {
+        self.words.starts_with("EVAL")
+    }
+
     /// In any database but 0, a SELECT comes before it and after it.
     fn requests(&self) -> Vec<String> {
         match self.database {
@@ -247,9 +251,7 @@ impl Connection {
             }
             Reply::One(Outcome::Nil) => Vec::new(),
             // With a script in it, some of its writes can fail after others were applied.
-            Reply::One(Outcome::Refused(_))
-                if commands.iter().any(|it| it.words.starts_with("EVAL")) =>
-            {
+            Reply::One(Outcome::Refused(_)) if commands.iter().any(Command::is_script) => {
                 vec![Reply::One(Outcome::Partial); commands.len()]
             }
             failure => vec![failure; commands.len()],
@@ -257,6 +259,10 @@ impl Connection {
     }
 
     async fn send(&mut self, commands: &[Command]) {
+        let scripts = commands.iter().filter(|it| it.is_script());
+        let writes = (scripts.flat_map(|it| &it.steps))
+            .filter_map(|(key, action)| Some(((*key).into(), action.operand()?)));
+        (self.world.around.history.borrow_mut().scripted).extend(writes);
         let bytes = String::from_iter(commands.iter().map(Command::encode));
         if let Some(socket) = &mut self.socket {
             let sent = socket.write_all(bytes.as_bytes()).await;
