@@ -24,8 +24,8 @@ settings.configure(
 )
 django.setup()
 
-from django.contrib.sessions.backends.cache import SessionStore  # noqa: E402
-from django.core.cache import caches  # noqa: E402
+from django.contrib.sessions.backends.cache import SessionStore
+from django.core.cache import caches
 
 
 def together(work, times=400):
