@@ -38,7 +38,7 @@ pub struct Restore {
 
 #[derive(Args)]
 pub struct Import {
-    /// redis://[USER@]HOST[:PORT][/DATABASE], or rediss:// for TLS
+    #[arg(help = "redis://[USER@]HOST[:PORT][/DATABASE], or rediss:// for TLS")]
     url: String,
     /// Add to a cluster that has values, overwriting the keys that both have
     #[arg(long)]
