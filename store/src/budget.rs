@@ -25,7 +25,7 @@ impl Budget {
         let (key_bytes, entry_bits) = match algorithm {
             Algorithm::Circular => (0, 1),
             Algorithm::Lru => (8, 0),
-            Algorithm::S3Fifo => (11, 0),
+            Algorithm::S3Fifo => (13, 0),
             Algorithm::Bsu | Algorithm::Ttl => (0, 74),
         };
         let owner_bits = 32 * u64::from(crate::owners::is_dense(entry_size));
