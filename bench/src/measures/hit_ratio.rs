@@ -77,9 +77,15 @@ pub fn run(lab: &Lab) -> Result {
     for index in (0..REQUESTS).filter(|index| index % PERIOD >= PERIOD - SCAN) {
         trace[index] = KEYS + index as u64;
     }
+    compare(lab, &trace, "32MiB", &["lru", "circular", "bsu", "ttl"])?;
+    compare(lab, &trace, "64MiB", &["lru"])
+}
+
+/// Sets `s3fifo` against the peer in the same resident memory, and against `others` of our policies.
+fn compare(lab: &Lab, trace: &[u64], bound: &str, others: &[&str]) -> Result {
     let peer = lab.valkey_name();
     table(
-        "One replay each of skewed reads with scans, mixed sizes and TTLs",
+        &format!("One replay each of skewed reads with scans, with --max-memory {bound}"),
         "|Hits|Resident MiB",
     );
     let show = |name: &str, (hits, memory): (f64, f64)| {
@@ -87,21 +93,21 @@ pub fn run(lab: &Lab) -> Result {
         memory
     };
     let ours = |policy| -> Result<f64> {
-        let options = format!("{CACHE} --max-memory 64MiB --replacement {policy}");
+        let options = format!("{CACHE} --max-memory {bound} --replacement {policy}");
         let cluster = lab.in_process(SERVER_CORE, &options)?;
-        Ok(show(policy, replay(&cluster, &trace)?))
+        Ok(show(policy, replay(&cluster, trace)?))
     };
     let memory = ours("s3fifo")?;
     // Its limit is on what it allocates, so a first replay finds what it needs beyond that.
     let theirs = |limit: f64| {
         let limit = (limit * f64::from(1 << 20)) as u64;
         let options = format!("--maxmemory {limit} --maxmemory-policy allkeys-lru");
-        replay(&lab.valkey(&options)?, &trace)
+        replay(&lab.valkey(&options)?, trace)
     };
     let matched = theirs(2.0 * memory - theirs(memory)?.1)?;
     show(&format!("{peer}, allkeys-lru"), matched);
-    let apart = lab.cluster("--preset cache --max-memory 64MiB", CACHE)?;
-    show("s3fifo, as processes", replay(&apart, &trace)?);
+    let apart = lab.cluster(&format!("--preset cache --max-memory {bound}"), CACHE)?;
+    show("s3fifo, as processes", replay(&apart, trace)?);
     drop(apart);
-    (["lru", "circular", "bsu", "ttl"].into_iter()).try_for_each(|policy| ours(policy).map(drop))
+    others.iter().try_for_each(|policy| ours(policy).map(drop))
 }
