@@ -1,12 +1,12 @@
 //! One generation of the cache: its items, and the memory that their values lie in.
 
-use std::{hash::BuildHasher, hint::black_box};
+use std::hash::BuildHasher;
 
 use bytes::{Bytes, BytesMut};
 use hashbrown::{DefaultHashBuilder, HashTable};
 use smallvec::SmallVec;
 
-use crate::{Timestamp, Value};
+use crate::{Timestamp, Value, prefetch};
 
 /// Small values share blocks, and so reference counts. A count for each would cost every hit one
 /// more cache miss.
@@ -72,24 +72,30 @@ impl Generation {
         found.map(|item| &item.value)
     }
 
-    /// Reads the items that most likely have these hashes, and their values. Each step is a short
-    /// loop of its own, so that its cache misses overlap.
+    /// The item that most likely has this hash, which starts to load.
     #[inline]
-    pub(super) fn warm(&self, hashes: &[u64]) {
-        if self.items.is_empty() {
-            return;
+    fn prefetch(&self, hash: u64) -> Option<&Item> {
+        let item = self.items.find(hash, |_| true)?;
+        let start = std::ptr::from_ref(item).cast::<u8>();
+        for offset in [0, size_of::<Item>() / 2, size_of::<Item>() - 1] {
+            prefetch(start.wrapping_add(offset));
         }
+        Some(item)
+    }
+
+    /// Starts loading the items with these hashes, and then their values. Each step is a loop of
+    /// its own, so that its cache misses overlap.
+    #[inline]
+    pub(super) fn warm(new: &Self, old: &Self, hashes: &[u64]) {
         let mut found = [None; WARMED];
-        for (item, hash) in found.iter_mut().zip(hashes) {
-            *item = self.items.find(*hash, |_| true);
+        for (item, &hash) in found.iter_mut().zip(hashes) {
+            *item = new.prefetch(hash).or_else(|| old.prefetch(hash));
         }
-        let items = || found.iter().flatten();
-        for Item { key, value } in items() {
-            black_box((key.spilled(), value.bytes.len(), value.deadline.is_some()));
-        }
-        for Cached { bytes, .. } in items().map(|item| &item.value) {
-            let last = bytes.len().min(129).wrapping_sub(1);
-            black_box([0, last / 2, last].map(|at| bytes.get(at).copied()));
+        for Item { value, .. } in found.into_iter().flatten() {
+            let last = value.bytes.len().clamp(1, 129) - 1;
+            for offset in [0, last / 2, last] {
+                prefetch(value.bytes.as_ptr().wrapping_add(offset));
+            }
         }
     }
 

@@ -120,8 +120,7 @@ impl RollOverCache {
                 *hash = self.hasher.hash_one(key.as_ref());
                 count += 1;
             }
-            self.new.warm(&hashes[..count]);
-            self.old.warm(&hashes[..count]);
+            Generation::warm(&self.new, &self.old, &hashes[..count]);
         }
     }
 

@@ -13,7 +13,7 @@ use crate::{
 
 impl Router {
     #[inline]
-    pub(super) fn may_be_cached(&self, command: &Command) -> bool {
+    fn may_be_cached(&self, command: &Command) -> bool {
         self.invalidation.cache.is_on()
             && matches!(command.op.action, Action::Get)
             && !command.bypass_cache

@@ -61,9 +61,7 @@ impl Router {
     fn warm(&self, commands: &[Command]) {
         let commands = &commands[..commands.len().min(WARMED)];
         for command in commands {
-            if self.membership.counts_references() || !self.may_be_cached(command) {
-                self.directory.warm(command.key);
-            }
+            self.directory.warm(command.key);
         }
         if commands.len() > 1 {
             (self.invalidation.cache).warm(commands.iter().map(|command| command.key));
