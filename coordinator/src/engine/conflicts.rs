@@ -28,6 +28,9 @@ pub struct Conflict {
     /// Tells it from an earlier conflict about the same key.
     pub number: u32,
     pub copies: Vec<Candidate>,
+    /// The member that was told to rename a value to this key. If it has a copy, that has no other
+    /// name left, so it wins whatever the versions.
+    pub renamed_on: Option<MemberId>,
 }
 
 impl Conflict {
@@ -43,7 +46,7 @@ impl Conflict {
     /// The latest copy, and of equals the one that was known first.
     pub fn latest(&self) -> Option<Candidate> {
         let copies = self.copies.iter().rev().copied();
-        copies.max_by_key(|copy| copy.version)
+        copies.max_by_key(|copy| (Some(copy.member) == self.renamed_on, copy.version))
     }
 }
 
@@ -111,6 +114,7 @@ impl Conflicts {
             name: Bytes::copy_from_slice(name),
             number: self.opened,
             copies: Vec::new(),
+            renamed_on: None,
         });
         if let Some(known) = conflict.copies.iter_mut().find(|c| c.member == member) {
             known.size = size;
@@ -122,6 +126,15 @@ impl Conflicts {
             size,
             version: Version::Unknown,
         });
+    }
+
+    /// Notes a rename to `key`, unless a copy that the member already has could pass for its result.
+    pub fn note_rename(&mut self, key: Fingerprint, member: MemberId) {
+        if !self.has_copy(key, member)
+            && let Some(conflict) = self.open.get_mut(&key)
+        {
+            conflict.renamed_on = Some(member);
+        }
     }
 
     /// Tells whether there was one.

@@ -7,7 +7,7 @@ use redistinto_proto::{
     wire::{Action, Answer, Effect, Page, Record, SetOptions},
 };
 
-use super::events::{Departure, Engine};
+use super::{Committed, Departure, Engine, Writes};
 use crate::model::{Attachment, Saved};
 
 const KEY: &[u8] = b"k";
@@ -29,27 +29,40 @@ fn answer(engine: &mut Engine, link: Attachment, records: &[Record]) {
     tell(engine, link, Kind::Answers(answers));
 }
 
-/// The instance comes with a value for [`KEY`].
-fn join(engine: &mut Engine) -> Attachment {
+fn load(engine: &mut Engine, name: char) -> Attachment {
     let hello = Hello {
-        name: "a".into(),
+        name: name.into(),
+        mount: name.into(),
         ..Hello::default()
     };
     let link = engine.attach(&hello, None).unwrap().attachment;
     tell(engine, link, Kind::Loaded(Loaded::default()));
-    let listing = Answer::Keys(Box::new(Page {
-        keys: vec![KEY.into()],
+    link
+}
+
+fn say(engine: &mut Engine, link: Attachment, what: Answer) {
+    answer(engine, link, &[Record::Answer(what, Effect::default())]);
+}
+
+fn listing(key: &'static [u8]) -> Answer {
+    Answer::Keys(Box::new(Page {
+        keys: vec![key.into()],
         sizes: vec![1],
         cursor: 0,
-    }));
-    answer(engine, link, &[Record::Answer(listing, Effect::default())]);
+    }))
+}
+
+/// The instance comes with a value for `key`.
+fn join(engine: &mut Engine, name: char, key: &'static [u8]) -> Attachment {
+    let link = load(engine, name);
+    say(engine, link, listing(key));
     link
 }
 
 /// Whether the key is served once an instance is back that lost its value while it was stopping.
 fn outlasts_a_stop(loss: Record, is_rewritten: bool) -> bool {
     let mut engine = Engine::new(Arc::default(), Saved::default());
-    let (link, mut records) = (join(&mut engine), vec![loss]);
+    let (link, mut records) = (join(&mut engine, 'a', KEY), vec![loss]);
     assert!(engine.router.is_reachable(KEY));
     if is_rewritten {
         let (router, set) = (&mut engine.router, Action::Set(b"v", SetOptions::default()));
@@ -65,7 +78,7 @@ fn outlasts_a_stop(loss: Record, is_rewritten: bool) -> bool {
     records.push(Record::Answer(Answer::Number(0), Effect::default()));
     answer(&mut engine, link, &records);
     engine.detach(link, Departure::Left);
-    join(&mut engine);
+    join(&mut engine, 'a', KEY);
     engine.router.is_reachable(KEY)
 }
 
@@ -79,4 +92,36 @@ fn a_value_that_is_lost_during_a_stop_stays_gone() {
 fn a_write_that_crosses_the_loss_of_its_key_during_a_stop_is_kept() {
     assert!(outlasts_a_stop(Record::Expired(KEY), true));
     assert!(outlasts_a_stop(Record::Replaced(KEY), true));
+}
+
+/// Instance `a` is lost while it renames a value in place to [`KEY`], of which `b` has an old value.
+/// Gives which has the key, once `a` is back and has said `stamp` about it.
+fn holder_after_a_lost_rename(stamp: Answer, listed: &'static [u8]) -> String {
+    let mut engine = Engine::new(Arc::default(), Saved::default());
+    let (a, b) = (join(&mut engine, 'a', b"from"), join(&mut engine, 'b', KEY));
+    let (router, set) = (&mut engine.router, Action::Set(b"v", SetOptions::default()));
+    let mut put = router.fingerprinter.command(KEY, set);
+    put.renames = true;
+    let writes = Writes {
+        commands: &[put, router.fingerprinter.command(b"from", Action::Delete)],
+        is_copied: true,
+        is_last: true,
+    };
+    let session = router.open_session();
+    assert!(router.commit(session, &writes) == Committed::Submitted);
+    engine.detach(a, Departure::Lost("cut".into()));
+    assert!(!engine.router.is_reachable(KEY));
+
+    let a = load(&mut engine, 'a');
+    say(&mut engine, b, Answer::Number(9));
+    say(&mut engine, a, stamp);
+    say(&mut engine, a, listing(listed));
+    assert!(engine.router.is_reachable(KEY));
+    engine.router.whereabouts(KEY).instance.unwrap()
+}
+
+#[test]
+fn a_rename_whose_answer_is_lost_keeps_its_value_if_it_ran() {
+    assert_eq!(holder_after_a_lost_rename(Answer::Number(1), KEY), "a");
+    assert_eq!(holder_after_a_lost_rename(Answer::Missing, b"from"), "b");
 }

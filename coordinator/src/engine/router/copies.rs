@@ -93,9 +93,10 @@ impl Router {
         effect: Option<Effect>,
         decisive: bool,
     ) {
-        let Some(name) = self.conflicts.get(key).map(|c| c.name.clone()) else {
+        let Some(conflict) = self.conflicts.get(key) else {
             return;
         };
+        let (name, is_renamed) = (conflict.name.clone(), conflict.renamed_on == Some(member));
         if decisive {
             return self.supersede_all(key, Some(member));
         }
@@ -103,6 +104,8 @@ impl Router {
         match effect.map(|effect| effect.size) {
             Some(Some(size)) => self.conflicts.add_copy(key, &name, member, size),
             Some(None) => _ = self.conflicts.remove_copy(key, member),
+            // Until then the old value cannot be served, since a renamed one would have to give way.
+            None if is_renamed => self.conflicts.add_copy(key, &name, member, 0),
             None => {}
         }
         self.directory.remove(key);

@@ -175,6 +175,7 @@ impl Router {
             put,
             Instruction::Renaming(&from, put.on(&to)),
         );
+        self.conflicts.note_rename(put.key, member);
         Ok(())
     }
 
