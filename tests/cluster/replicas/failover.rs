@@ -1,7 +1,7 @@
 //! A primary goes, and clients see only a pause.
 
 use super::*;
-use crate::harness::Etcd;
+use crate::harness::{Etcd, Sandbox, SmallDisk};
 
 #[test]
 fn counters_under_load_survive_a_hundred_failovers() {
@@ -143,4 +143,23 @@ fn a_standby_finds_the_roles_and_the_writes() {
     wait_for_sync(&cluster, "a");
     cluster.instance("b").kill();
     assert_eq!(redis(&cluster, "GET k"), "$kept");
+}
+
+#[test]
+fn a_value_that_a_failing_primary_has_replaced_leaves_the_cache() {
+    let sandbox = Sandbox::new();
+    let Some(disk) = SmallDisk::under(&sandbox, "a") else {
+        return;
+    };
+    let shape = "--failure-timeout 60 --entries 1 --entry-size 60000 --read-cache 1MiB";
+    let options = format!("{LOG} --sync always");
+    let replica = format!("--replica-of a {options}");
+    let cluster = Cluster::start_in(sandbox, shape, &[&options, &replica]);
+    wait_for_sync(&cluster, "b");
+    assert_eq!(redis(&cluster, "SET victim old"), "+OK");
+    assert_eq!(redis(&cluster, "GET victim"), "$old");
+    disk.fill();
+    redis(&cluster, &format!("SET k {}", "new".repeat(20_000)));
+    wait_until("the failover", || primary(&cluster) == "b");
+    assert_eq!(redis(&cluster, "STRLEN k; GET victim"), ":60000; nil");
 }

@@ -77,6 +77,11 @@ impl Shard {
             true => info!("instance {} takes over from {}", replica.name, last.name()),
             false => warn!("instance {} takes over from {}", replica.name, last.name()),
         }
+        // While its log fails, a primary does not report the values that it has replaced.
+        if last.is_sick() {
+            router.spoil_watches_on(self.id);
+        }
+        router.invalidation.all_may_change(&mut router.sessions);
         router.membership.make_primary(self.id, &replica.name);
         for other in self.replicas.values_mut() {
             if matches!(other.stage, Stage::Asked | Stage::Scanning(_)) {
