@@ -175,6 +175,11 @@ impl Outbox {
         }
     }
 
+    /// Keeps back the report that a key is gone.
+    pub(super) fn withhold(&mut self, key: &[u8]) {
+        Record::Expired(key).pack(&mut self.withheld);
+    }
+
     /// Makes the reports that were in doubt, for the keys that have got no value since.
     #[inline]
     pub(super) fn report_withheld(&mut self, store: &Store) {
@@ -251,8 +256,8 @@ fn in_doubt(records: &Bytes, subjects: &[Subject], doubt: &Doubt, withheld: &mut
             answers += 1;
             let found = subjects.binary_search_by_key(&answers, |(number, _)| *number);
             match found.map(|index| subjects[index].1) {
-                // A backup's marker shows all keys, and changes none.
-                Ok(None) if matches!(answer, Answer::Value(_)) => {
+                // A backup's marker and a listing show all keys, and change none.
+                Ok(None) if matches!(answer, Answer::Value(_) | Answer::Keys(_)) => {
                     *answer = doubt.cause.clone().into();
                 }
                 Ok(key) if key.is_none() || effect.changed => {

@@ -89,6 +89,8 @@ impl Session {
     /// Begins to serve `data`. Earlier stores of this process had versions up to `version`.
     pub(super) fn begin(&mut self, data: &mut Dataset, version: u64) {
         data.attach(&self.terms);
+        let doubts = data.persister.doubt().into_iter();
+        (doubts.flat_map(|doubt| &doubt.deleted)).for_each(|key| self.outbox.withhold(key));
         (self.wait, self.reported) = (Wait::Nothing, data.usage());
         self.report_storage(data.storage());
         self.outbox.send(Kind::Loaded(Loaded {
@@ -176,10 +178,6 @@ impl Session {
 
     /// What the old role left waiting is asked for again, if it is still wanted.
     fn take_role(&mut self, data: &mut Dataset, role: Role) {
-        if role == Role::Replica && data.stream.role() != Role::Replica {
-            // Its successor has these changes, and a replica reports nothing.
-            self.outbox.report_withheld(&data.store);
-        }
         data.seal(&mut self.outbox);
         if data.stream.role() != Role::Alone {
             data.persister.forget_tickets();
@@ -349,6 +347,10 @@ impl Session {
         let step = self.operate(data, instruction, op, key);
         match (&step, op.action) {
             (Step::Done, Action::Flush) => self.outbox.note_subject(None),
+            // If the log fails before it leaves, it lacks the keys that a crash would bring back.
+            (_, Action::Scan { .. }) if op.key.is_empty() && data.persister.doubt().is_none() => {
+                self.outbox.note_subject(None)
+            }
             (_, Action::Store | Action::Stamp) => {}
             (Step::Done, _) if scope != Scope::Store => self.outbox.note_subject(Some(key.hash())),
             _ => {}

@@ -40,6 +40,8 @@ pub(crate) struct Doubt {
     pub(crate) sound: u64,
     /// `None` after a flush.
     pub(crate) keys: Option<BTreeSet<KeyHash>>,
+    /// The keys that a crash may give a value back to.
+    pub(crate) deleted: BTreeSet<Bytes>,
 }
 
 impl Doubt {

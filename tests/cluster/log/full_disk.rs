@@ -97,11 +97,13 @@ fn with_always_a_replacement_is_shown_only_once_it_is_on_disk() {
         "--entries 1 --entry-size 60000",
         format!("{LOG} --sync always"),
     );
-    let cluster = Cluster::start_in(sandbox, shape, &[&options]);
+    let mut cluster = Cluster::start_in(sandbox, shape, &[&options]);
     assert_eq!(redis(&cluster, "SET victim old"), "+OK");
     disk.fill();
     let set = format!("SET k {}", "new".repeat(20_000));
     assert!(redis(&cluster, &set).contains("outcome_unknown"));
+    assert!(redis(&cluster, "GET victim").contains("disk_error"));
+    cluster.restart_coordinator();
     assert!(redis(&cluster, "GET victim").contains("disk_error"));
 
     disk.make_room();

@@ -10,6 +10,8 @@ use redistinto_proto::{
 };
 use redistinto_store::{Cursor, Database, Entry, Keyspace, Store, Timestamp, glob};
 
+use crate::persistence::Doubt;
+
 const MAX_PAGE_BYTES: usize = 64 << 20;
 const DEFAULT_MAP_VALUES: u32 = 1000;
 const MAX_SLICES: u32 = 4096;
@@ -23,6 +25,16 @@ const PASSED: u64 = 16;
 
 fn databases(selection: Selection) -> impl Iterator<Item = Database> {
     Database::all().filter(move |it| selection.database.is_none_or(|only| only == it.number()))
+}
+
+/// Ends a listing of all keys with those whose delete may not be on disk. The directory must have
+/// them, or the coordinator would answer that they are missing.
+pub(super) fn add_in_doubt(page: &mut Page, store: &Store, doubt: &Doubt) {
+    if page.cursor == 0 {
+        let is_gone = |key: &&Bytes| store.locate(store.key(key)).is_none();
+        (page.keys).extend(doubt.deleted.iter().filter(is_gone).cloned());
+        page.sizes.resize(page.keys.len(), 0);
+    }
 }
 
 /// No value may have expired.

@@ -91,17 +91,16 @@ impl Operator {
                 cursor,
                 count,
                 pattern,
-            } => Reply::Plain(
-                listing::scan(
-                    &data.store,
-                    cursor,
-                    count,
-                    pattern,
-                    Selection::from_key(key.bytes()),
-                    now,
-                )
-                .unwrap_or_else(Answer::from),
-            ),
+            } => {
+                let selection = Selection::from_key(key.bytes());
+                let mut page = listing::scan(&data.store, cursor, count, pattern, selection, now);
+                if let (Ok(Answer::Keys(page)), Some(doubt)) = (&mut page, data.persister.doubt())
+                    && key.bytes().is_empty()
+                {
+                    listing::add_in_doubt(page, &data.store, doubt);
+                }
+                Reply::Plain(page.unwrap_or_else(Answer::from))
+            }
             Action::Count => {
                 data.expire_all(outbox);
                 Reply::number(listing::count(

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use redistinto_proto::{
     Error,
     link::memory::MemoryBound,
-    wire::{Changes, Position},
+    wire::{Change, Changes, Position},
 };
 use redistinto_store::{Cursor, Store};
 use tracing::{debug, error, info};
@@ -291,9 +291,13 @@ impl Log {
             cause: cause.clone(),
             sound: self.writer.synced,
             keys: Some(BTreeSet::new()),
+            deleted: BTreeSet::new(),
         });
         for (_, changes) in self.unsynced.drain(..) {
             for change in Changes::new(&changes).flatten() {
+                if let Change::Delete(key) = change {
+                    doubt.deleted.insert(Bytes::copy_from_slice(key));
+                }
                 match (change.key(), &mut doubt.keys) {
                     (Some(key), Some(keys)) => _ = keys.insert(store.key(key).hash()),
                     _ => doubt.keys = None,
