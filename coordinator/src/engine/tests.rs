@@ -8,7 +8,7 @@ use redistinto_proto::{
 };
 
 use super::{Committed, Departure, Engine, Writes};
-use crate::model::{Attachment, Saved};
+use crate::model::{Attachment, MemberId, Saved};
 
 const KEY: &[u8] = b"k";
 
@@ -95,8 +95,8 @@ fn a_write_that_crosses_the_loss_of_its_key_during_a_stop_is_kept() {
 }
 
 /// Instance `a` is lost while it renames a value in place to [`KEY`], of which `b` has an old value.
-/// Gives which has the key, once `a` is back and has said `stamp` about it.
-fn holder_after_a_lost_rename(stamp: Answer, listed: &'static [u8]) -> String {
+/// Gives which has the key once `a` is back, with any copy that is so much `older` than the rename.
+fn holder_after_a_lost_rename(older: Option<i64>) -> String {
     let mut engine = Engine::new(Arc::default(), Saved::default());
     let (a, b) = (join(&mut engine, 'a', b"from"), join(&mut engine, 'b', KEY));
     let (router, set) = (&mut engine.router, Action::Set(b"v", SetOptions::default()));
@@ -109,11 +109,16 @@ fn holder_after_a_lost_rename(stamp: Answer, listed: &'static [u8]) -> String {
     };
     let session = router.open_session();
     assert!(router.commit(session, &writes) == Committed::Submitted);
+    let version = router.links.time_at(MemberId(0)).version as i64;
     engine.detach(a, Departure::Lost("cut".into()));
     assert!(!engine.router.is_reachable(KEY));
 
     let a = load(&mut engine, 'a');
-    say(&mut engine, b, Answer::Number(9));
+    let (stamp, listed) = match older {
+        Some(by) => (Answer::Number(version - by), KEY),
+        None => (Answer::Missing, &b"from"[..]),
+    };
+    say(&mut engine, b, Answer::Number(version + 9));
     say(&mut engine, a, stamp);
     say(&mut engine, a, listing(listed));
     assert!(engine.router.is_reachable(KEY));
@@ -122,6 +127,11 @@ fn holder_after_a_lost_rename(stamp: Answer, listed: &'static [u8]) -> String {
 
 #[test]
 fn a_rename_whose_answer_is_lost_keeps_its_value_if_it_ran() {
-    assert_eq!(holder_after_a_lost_rename(Answer::Number(1), KEY), "a");
-    assert_eq!(holder_after_a_lost_rename(Answer::Missing, b"from"), "b");
+    assert_eq!(holder_after_a_lost_rename(Some(0)), "a");
+    assert_eq!(holder_after_a_lost_rename(None), "b");
+}
+
+#[test]
+fn a_deleted_value_that_a_crash_brings_back_does_not_pass_for_a_renamed_one() {
+    assert_eq!(holder_after_a_lost_rename(Some(1)), "b");
 }

@@ -96,7 +96,7 @@ impl Router {
         let Some(conflict) = self.conflicts.get(key) else {
             return;
         };
-        let (name, is_renamed) = (conflict.name.clone(), conflict.renamed_on == Some(member));
+        let (name, is_renamed) = (conflict.name.clone(), conflict.has_rename_on(member));
         if decisive {
             return self.supersede_all(key, Some(member));
         }

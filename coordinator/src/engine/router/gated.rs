@@ -169,13 +169,15 @@ impl Router {
         // If the source's own write is a delete, it finds nothing left to change.
         self.invalidation.watches.spoil(source.key, None);
         let (from, to) = (source.stored_key(), put.stored_key());
+        self.links.advance_version();
         self.put_at(
             member,
             session,
             put,
             Instruction::Renaming(&from, put.on(&to)),
         );
-        self.conflicts.note_rename(put.key, member);
+        let version = self.links.time_at(member).version;
+        self.conflicts.note_rename(put.key, member, version);
         Ok(())
     }
 
