@@ -89,8 +89,6 @@ impl Session {
     /// Begins to serve `data`. Earlier stores of this process had versions up to `version`.
     pub(super) fn begin(&mut self, data: &mut Dataset, version: u64) {
         data.attach(&self.terms);
-        let doubts = data.persister.doubt().into_iter();
-        (doubts.flat_map(|doubt| &doubt.deleted)).for_each(|key| self.outbox.withhold(key));
         (self.wait, self.reported) = (Wait::Nothing, data.usage());
         self.report_storage(data.storage());
         self.outbox.send(Kind::Loaded(Loaded {

@@ -41,7 +41,7 @@ pub(crate) struct Doubt {
     /// `None` after a flush.
     pub(crate) keys: Option<BTreeSet<KeyHash>>,
     /// The keys that a crash may give a value back to.
-    pub(crate) deleted: BTreeSet<Bytes>,
+    pub(crate) deleted: Vec<Bytes>,
 }
 
 impl Doubt {

@@ -93,12 +93,14 @@ fn with_always_a_replacement_is_shown_only_once_it_is_on_disk() {
     let Some(disk) = SmallDisk::under(&sandbox, "a") else {
         return;
     };
+    // The write replaces more values than a page of a join lists, and `victim` last.
     let (shape, options) = (
-        "--entries 1 --entry-size 60000",
+        "--entries 1500 --entry-size 40",
         format!("{LOG} --sync always"),
     );
     let mut cluster = Cluster::start_in(sandbox, shape, &[&options]);
-    assert_eq!(redis(&cluster, "SET victim old"), "+OK");
+    let others = String::from_iter((1..1500).map(|number| format!("{number} v ")));
+    assert_eq!(redis(&cluster, &format!("MSET {others}victim old")), "+OK");
     disk.fill();
     let set = format!("SET k {}", "new".repeat(20_000));
     assert!(redis(&cluster, &set).contains("outcome_unknown"));

@@ -10,7 +10,7 @@ use redistinto_proto::{
 };
 use redistinto_store::{Cursor, Database, Entry, Keyspace, Store, Timestamp, glob};
 
-use crate::persistence::Doubt;
+use crate::{engine::outbox::Outbox, persistence::Doubt};
 
 const MAX_PAGE_BYTES: usize = 64 << 20;
 const DEFAULT_MAP_VALUES: u32 = 1000;
@@ -23,17 +23,38 @@ const PLACED_VALUE_BYTES: usize = 40;
 /// Passing over so many keys of other databases counts as looking at one.
 const PASSED: u64 = 16;
 
+/// The cursor of the first key in doubt, which is beyond any of the store's.
+const IN_DOUBT: u64 = 1 << 32;
+
 fn databases(selection: Selection) -> impl Iterator<Item = Database> {
     Database::all().filter(move |it| selection.database.is_none_or(|only| only == it.number()))
 }
 
-/// Ends a listing of all keys with those whose delete may not be on disk. The directory must have
-/// them, or the coordinator would answer that they are missing.
-pub(super) fn add_in_doubt(page: &mut Page, store: &Store, doubt: &Doubt) {
-    if page.cursor == 0 {
-        let is_gone = |key: &&Bytes| store.locate(store.key(key)).is_none();
-        (page.keys).extend(doubt.deleted.iter().filter(is_gone).cloned());
-        page.sizes.resize(page.keys.len(), 0);
+/// After the last page of all keys come those whose delete may not be on disk. The directory must
+/// have them until it is, or the coordinator would answer that they are missing.
+pub(super) fn add_in_doubt(
+    page: &mut Page,
+    (cursor, count): (u64, u64),
+    store: &Store,
+    doubt: &Doubt,
+    outbox: &mut Outbox,
+) {
+    if page.cursor != 0 {
+        return;
+    }
+    let first = cursor.saturating_sub(IN_DOUBT);
+    let keys = doubt
+        .deleted
+        .iter()
+        .skip(first as usize)
+        .take(count as usize);
+    for key in keys.filter(|key| store.locate(store.key(key)).is_none()) {
+        page.keys.push(key.clone());
+        page.sizes.push(0);
+        outbox.withhold(key);
+    }
+    if first.saturating_add(count) < doubt.deleted.len() as u64 {
+        page.cursor = IN_DOUBT + first + count;
     }
 }
 

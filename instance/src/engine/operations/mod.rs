@@ -97,7 +97,7 @@ impl Operator {
                 if let (Ok(Answer::Keys(page)), Some(doubt)) = (&mut page, data.persister.doubt())
                     && key.bytes().is_empty()
                 {
-                    listing::add_in_doubt(page, &data.store, doubt);
+                    listing::add_in_doubt(page, (cursor, count), &data.store, doubt, outbox);
                 }
                 Reply::Plain(page.unwrap_or_else(Answer::from))
             }

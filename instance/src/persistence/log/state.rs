@@ -291,12 +291,12 @@ impl Log {
             cause: cause.clone(),
             sound: self.writer.synced,
             keys: Some(BTreeSet::new()),
-            deleted: BTreeSet::new(),
+            deleted: Vec::new(),
         });
         for (_, changes) in self.unsynced.drain(..) {
             for change in Changes::new(&changes).flatten() {
                 if let Change::Delete(key) = change {
-                    doubt.deleted.insert(Bytes::copy_from_slice(key));
+                    doubt.deleted.push(Bytes::copy_from_slice(key));
                 }
                 match (change.key(), &mut doubt.keys) {
                     (Some(key), Some(keys)) => _ = keys.insert(store.key(key).hash()),
