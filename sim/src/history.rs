@@ -139,6 +139,8 @@ pub struct Renaming {
     /// The values that it does not overwrite.
     pub kept: Vec<Text>,
     pub found: Vec<Text>,
+    /// When the client last lost its connection before this. What it had sent may still run.
+    pub cut: Option<Duration>,
 }
 
 #[derive(Clone, Debug, Hash)]

@@ -34,7 +34,7 @@ pub fn check(key: Key, timeline: &Timeline) -> Result<bool, Violation> {
                 !doubts.iter().any(|doubt| doubt.overlaps(*span))
             }
             Action::Aborted => {
-                timeline.is_calm(*span)
+                timeline.is_mended(*span)
                     && timeline.setup.replaceable == 0
                     && !writes.iter().any(|write| write.overlaps(*span))
             }

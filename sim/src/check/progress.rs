@@ -3,7 +3,10 @@
 
 use std::time::Duration;
 
-use super::{timeline::Timeline, violation::Violation};
+use super::{
+    timeline::{RETRY, Timeline},
+    violation::Violation,
+};
 use crate::history::{Action, Call, Outcome, Span};
 
 /// How many failure time-outs a request may wait because of disks alone.
@@ -11,9 +14,6 @@ const PATIENCE: u32 = 4;
 
 /// A new coordinator waits this long for an instance whose disk keeps it from loading.
 const LONGEST_START: Duration = Duration::from_secs(11);
-
-/// What a disk has failed is tried again after this long.
-const RETRY: Duration = Duration::from_millis(500);
 
 /// Scripts have higher numbers than this, and wait for locks.
 const APPLICATIONS: usize = 10;
@@ -34,13 +34,11 @@ pub fn check(timeline: &Timeline) -> Result<(), Violation> {
             && !excuses.iter().any(|excuse| excuse.overlaps(call.span))
     };
     let is_refused = |call: &Call| {
-        timeline.is_calm(Span::new(
-            call.span.from.saturating_sub(RETRY),
-            call.span.to,
-        )) && call
-            .steps
-            .iter()
-            .any(|(_, outcome)| is_for_a_fault(outcome))
+        timeline.is_mended(call.span)
+            && call
+                .steps
+                .iter()
+                .any(|(_, outcome)| is_for_a_fault(outcome))
     };
     for call in &history.calls {
         let rule = match () {

@@ -19,6 +19,7 @@ pub fn check(timeline: &Timeline) -> Result<(), Violation> {
     let excuses = Vec::from_iter(flushes.chain(losses.map(|(span, _)| *span)));
     let lost = history.renamings.iter().find(|it| {
         it.kept.iter().any(|value| !it.found.contains(value))
+            && (it.cut).is_none_or(|cut| timeline.settled_after(cut) < it.span.from)
             && !excuses.iter().any(|excuse| excuse.overlaps(it.span))
     });
     lost.map_or(Ok(()), |it| {

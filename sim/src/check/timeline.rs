@@ -16,6 +16,9 @@ const GAP: Duration = Duration::from_millis(100);
 /// What a fault has set off is over once all has been well for this long.
 const SETTLING: Duration = Duration::from_millis(200);
 
+/// What a disk has failed is tried again after this long.
+pub const RETRY: Duration = Duration::from_millis(500);
+
 /// What a key may do by itself for a while.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Licence {
@@ -147,6 +150,11 @@ impl<'a> Timeline<'a> {
     pub fn is_calm(&self, span: Span) -> bool {
         let span = Span::new(span.from.saturating_sub(SETTLING), span.to);
         self.calm.iter().any(|calm| calm.contains(span))
+    }
+
+    /// Whether it has been calm for so long that what had failed has been tried again.
+    pub fn is_mended(&self, span: Span) -> bool {
+        self.is_calm(Span::new(span.from.saturating_sub(RETRY), span.to))
     }
 
     /// The end of the last time before this one in which all was well for `long`.

@@ -187,6 +187,8 @@ pub struct Connection {
     pub client: usize,
     pub world: Rc<World>,
     socket: Option<BufReader<Socket>>,
+    /// When a reply last failed to come.
+    pub cut: Option<Duration>,
 }
 
 impl Connection {
@@ -196,6 +198,7 @@ impl Connection {
             client,
             world,
             socket,
+            cut: None,
         }
     }
 
@@ -284,7 +287,7 @@ impl Connection {
         {
             return reply;
         }
-        self.socket = None;
+        (self.socket, self.cut) = (None, Some(now()));
         Reply::One(Outcome::Unknown)
     }
 }

@@ -34,6 +34,7 @@ pub async fn run(world: Rc<World>) {
                 Text::from(format!("{}{zeros}", world.around.next_number()))
             }),
         );
+        let cut = connection.cut;
         let write = Command::plain(&format!("MSET east {} west {}", values[0], values[1]));
         if connection.run(&[write]).await != [Reply::One(Outcome::Ok)] {
             continue;
@@ -49,6 +50,7 @@ pub async fn run(world: Rc<World>) {
                     request,
                     kept: values[..kept].into(),
                     found,
+                    cut,
                 });
                 break;
             }
