@@ -28,9 +28,6 @@ pub struct Conflict {
     /// Tells it from an earlier conflict about the same key.
     pub number: u32,
     pub copies: Vec<Candidate>,
-    /// The members that were told to rename a value to this key, and at which version. A copy there
-    /// that is no older has no other name left, so it wins over those that may seem later.
-    renames: Map<MemberId, i64>,
 }
 
 impl Conflict {
@@ -46,15 +43,7 @@ impl Conflict {
     /// The latest copy, and of equals the one that was known first.
     pub fn latest(&self) -> Option<Candidate> {
         let copies = self.copies.iter().rev().copied();
-        copies.max_by_key(|copy| {
-            let renamed = self.renames.get(&copy.member);
-            let renamed = renamed.filter(|at| copy.version >= Version::Known(**at));
-            (renamed, copy.version)
-        })
-    }
-
-    pub fn has_rename_on(&self, member: MemberId) -> bool {
-        self.renames.contains_key(&member)
+        copies.max_by_key(|copy| copy.version)
     }
 }
 
@@ -122,7 +111,6 @@ impl Conflicts {
             name: Bytes::copy_from_slice(name),
             number: self.opened,
             copies: Vec::new(),
-            renames: Map::default(),
         });
         if let Some(known) = conflict.copies.iter_mut().find(|c| c.member == member) {
             known.size = size;
@@ -136,22 +124,12 @@ impl Conflicts {
         });
     }
 
-    /// Notes a rename to `key`, unless a copy that the member already has could pass for its result.
-    pub fn note_rename(&mut self, key: Fingerprint, member: MemberId, version: u64) {
-        if !self.has_copy(key, member)
-            && let Some(conflict) = self.open.get_mut(&key)
-        {
-            conflict.renames.insert(member, version as i64);
-        }
-    }
-
     /// Tells whether there was one.
     #[inline]
     pub fn remove_copy(&mut self, key: Fingerprint, member: MemberId) -> bool {
         let Some(conflict) = self.open.get_mut(&key) else {
             return false;
         };
-        conflict.renames.remove(&member);
         let removed = conflict
             .copies
             .extract_if(.., |c| c.member == member)

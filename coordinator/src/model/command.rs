@@ -30,6 +30,8 @@ pub struct Command<'a> {
     pub sparing: bool,
     /// Whether it gives a new name to the value that the next command deletes or overwrites.
     pub renames: bool,
+    /// Of a rename: whether the value takes more entries afterwards.
+    pub grows: bool,
     /// Of a write: whether its reasons are kept for its session.
     pub explain: Option<Detail>,
     /// Of a command on all keys: whether it goes beyond its own database, and what it wants.
@@ -68,6 +70,7 @@ impl<'a> Command<'a> {
             is_fetch: false,
             sparing: false,
             renames: false,
+            grows: false,
             explain: None,
             everywhere: false,
             pick: Pick::All,

@@ -101,3 +101,34 @@ fn the_source_keeps_its_name_until_the_old_destination_is_recorded_as_gone() {
     let found = Resp::connect(cluster.resp).run("MGET from to");
     assert_eq!(found, "*[$precious $precious]");
 }
+
+#[test]
+fn with_no_room_for_a_copy_the_old_destination_is_recorded_as_gone_first() {
+    let mut cluster = Cluster::start("--entries 1", &["--persistence log --replace none"; 2]);
+    let mut resp = Resp::connect(cluster.resp);
+    assert_eq!(resp.run("SET to old; SET from precious"), "+OK; +OK");
+    cluster.instance("a").kill();
+    cluster.wait_for_state("a", "down");
+    let records = "data/absence-0.log data/absence-1.log";
+    let mut hang = cluster.sandbox.program("mkfifo", records);
+    cluster.sandbox.start(&mut hang).finish().ok();
+    assert!(resp.run("RENAME from to").starts_with("-ERR"));
+    cluster.coordinator.kill();
+    for record in records.split(' ') {
+        std::fs::remove_file(cluster.sandbox.path(record)).unwrap();
+    }
+    cluster.restart_coordinator();
+    cluster.restart_instance("a");
+    let found = Resp::connect(cluster.resp).run("MGET from to");
+    assert_eq!(found, "*[$precious $old]");
+}
+
+#[test]
+fn a_full_cache_renames_a_value_that_grows_onto_another_instances_key() {
+    let cluster = Cluster::start("--entries 2 --entry-size 1", &["--replace any"; 2]);
+    let mut resp = Resp::connect(cluster.resp);
+    resp.run("SET x X; SET y Y; SET beside-x 1; SET beside-y 1");
+    assert_eq!(exec(&mut resp, "RENAME x y; APPEND y Z"), "+OK :2");
+    assert_eq!(resp.run("MGET x y beside-y"), "*[nil $XZ $1]");
+    assert_eq!(cluster.json("admin status y")["instance"], "a");
+}

@@ -93,10 +93,9 @@ impl Router {
         effect: Option<Effect>,
         decisive: bool,
     ) {
-        let Some(conflict) = self.conflicts.get(key) else {
+        let Some(name) = self.conflicts.get(key).map(|c| c.name.clone()) else {
             return;
         };
-        let (name, is_renamed) = (conflict.name.clone(), conflict.has_rename_on(member));
         if decisive {
             return self.supersede_all(key, Some(member));
         }
@@ -104,8 +103,6 @@ impl Router {
         match effect.map(|effect| effect.size) {
             Some(Some(size)) => self.conflicts.add_copy(key, &name, member, size),
             Some(None) => _ = self.conflicts.remove_copy(key, member),
-            // Until then the old value cannot be served, since a renamed one would have to give way.
-            None if is_renamed => self.conflicts.add_copy(key, &name, member, 0),
             None => {}
         }
         self.directory.remove(key);

@@ -4,7 +4,10 @@
 
 use std::iter::repeat_n;
 
-use redistinto_proto::{Error, wire::Instruction};
+use redistinto_proto::{
+    Error,
+    wire::{Action, Instruction},
+};
 
 use super::{Router, Watched};
 use crate::{
@@ -25,8 +28,8 @@ pub enum Entry {
 /// One round of a request's writes.
 pub struct Writes<'a> {
     pub commands: &'a [Command<'a>],
-    /// Whether it has been through [`Committed::Copying`].
-    pub is_copied: bool,
+    /// Whether it has been through [`Committed::Clearing`].
+    pub is_retried: bool,
     pub is_last: bool,
 }
 
@@ -35,9 +38,9 @@ pub struct Writes<'a> {
 pub enum Committed {
     /// The session is woken when it may get further.
     Waits,
-    /// So many copies were submitted instead. Unless one fails for another cause than lack of room,
-    /// it is to be tried again.
-    Copying(usize),
+    /// So many writes were submitted instead, which clear the way for its renames. It is to be tried
+    /// again unless one fails. The first time, a lack of room is no failure.
+    Clearing(usize),
     Submitted,
 }
 
@@ -88,10 +91,9 @@ impl Router {
             }
         }
         if checked.is_ok()
-            && !round.is_copied
-            && let copies @ 1.. = self.copy_over_destinations(session, writes)
+            && let count @ 1.. = self.clear_destinations(session, round)
         {
-            return Committed::Copying(copies);
+            return Committed::Clearing(count);
         }
         self.run(session, writes, checked);
         if round.is_last {
@@ -124,24 +126,36 @@ impl Router {
         self.directory.get(command.key).map(|slot| slot.member())
     }
 
-    /// Gives each renamed value its new name beside the old one, where another member has a value
-    /// of that name. Gives how many there are.
+    /// Takes a step to remove the old values that new names have on other members. Gives how many
+    /// writes that is, which is 0 once there are none.
     ///
-    /// A rename leaves its value only one name. If that still had an old copy when the coordinator
-    /// crashed, the next could take the old one for the later.
-    fn copy_over_destinations(&mut self, session: SessionId, writes: &[Command]) -> usize {
-        let mut copies = 0;
-        for pair in writes.windows(2).filter(|pair| pair[0].renames) {
-            let (put, name) = (&pair[0], pair[0].stored_key());
-            if let Some(member) = self.member_with(&pair[1])
-                && (self.member_with(put).is_some_and(|it| it != member)
-                    || self.conflicts.get(put.key).is_some())
-            {
+    /// A rename leaves its value only one name. If that still had an old copy when a link or the
+    /// coordinator failed, the old one could be taken for the later. So the value is first copied to
+    /// its new name, beside the old one. With no room for that, a value that grows is copied as any
+    /// write is, and may be refused. The others cannot be, so their destinations are deleted.
+    fn clear_destinations(&mut self, session: SessionId, round: &Writes) -> usize {
+        let renames = round.commands.windows(2).filter(|pair| pair[0].renames);
+        let mut blocked = Vec::from_iter(renames.filter_map(|pair| {
+            let (put, member) = (&pair[0], self.member_with(&pair[1])?);
+            let is_elsewhere = self.member_with(put).is_some_and(|it| it != member);
+            (is_elsewhere || self.conflicts.get(put.key).is_some()).then_some((put, member))
+        }));
+        if round.is_retried && blocked.iter().any(|(put, _)| put.grows) {
+            blocked.retain(|(put, _)| put.grows);
+        }
+        for &(put, member) in &blocked {
+            let name = put.stored_key();
+            if !round.is_retried {
                 self.put_at(member, session, put, Instruction::Sparing(put.on(&name)));
-                copies += 1;
+            } else if put.grows {
+                self.put_at(member, session, put, Instruction::Op(put.on(&name)));
+            } else {
+                let mut delete = *put;
+                (delete.op.action, delete.renames) = (Action::Delete, false);
+                self.run(session, &[delete], Ok(()));
             }
         }
-        copies
+        blocked.len()
     }
 
     /// Whether the member that has a value can be given its new name now.
@@ -169,15 +183,12 @@ impl Router {
         // If the source's own write is a delete, it finds nothing left to change.
         self.invalidation.watches.spoil(source.key, None);
         let (from, to) = (source.stored_key(), put.stored_key());
-        self.links.advance_version();
         self.put_at(
             member,
             session,
             put,
             Instruction::Renaming(&from, put.on(&to)),
         );
-        let version = self.links.time_at(member).version;
-        self.conflicts.note_rename(put.key, member, version);
         Ok(())
     }
 

@@ -17,7 +17,7 @@ pub struct Commit {
     rounds: VecDeque<Round>,
     /// What has become of the first so far.
     progress: Committed,
-    is_copied: bool,
+    is_retried: bool,
 }
 
 impl Commit {
@@ -27,7 +27,7 @@ impl Commit {
             scratch,
             draft,
             progress: Committed::Waits,
-            is_copied: false,
+            is_retried: false,
         }
     }
 
@@ -47,7 +47,7 @@ impl Commit {
                         (mem::take(&mut scratch.hits), mem::take(&mut scratch.misses));
                     let writes = Writes {
                         commands: &scratch.commands(round),
-                        is_copied: self.is_copied,
+                        is_retried: self.is_retried,
                         is_last,
                     };
                     self.progress = backend.turn(replies, waker, |router, id| {
@@ -58,15 +58,14 @@ impl Commit {
                         return None;
                     }
                 }
-                Committed::Copying(count) => {
-                    // With no room for a copy, the value is renamed in place.
+                Committed::Clearing(count) => {
                     let failed = (replies.take_answers(count)?)
                         .filter_map(|it| it.into_result().err())
-                        .find(|error| error.code != Code::NoSpace);
+                        .find(|error| self.is_retried || error.code != Code::NoSpace);
                     if let Some(error) = failed {
                         self.abandon(backend, &error);
                     }
-                    (self.progress, self.is_copied) = (Committed::Waits, true);
+                    (self.progress, self.is_retried) = (Committed::Waits, true);
                 }
                 Committed::Submitted => {
                     let answers = replies.take_answers(round.len())?;
@@ -82,7 +81,7 @@ impl Commit {
                     if let Some(error) = first.filter(|_| !is_last) {
                         self.abandon(backend, &error);
                     }
-                    (self.progress, self.is_copied) = (Committed::Waits, false);
+                    (self.progress, self.is_retried) = (Committed::Waits, false);
                 }
             }
         }

@@ -9,7 +9,7 @@ use std::{collections::VecDeque, mem};
 use redistinto_proto::wire::{self, Action, Expiry, SetOptions};
 
 use super::entry::Entry;
-use crate::model::Command;
+use crate::{model::Command, settings::Settings};
 
 /// A round takes time too, so it counts as this much memory, which bounds their number.
 const ROUND_BYTES: usize = 4 << 10;
@@ -18,6 +18,8 @@ const ROUND_BYTES: usize = 4 << 10;
 pub struct Change {
     place: usize,
     value: Option<wire::Value>,
+    /// The size of the value that its key has before.
+    old_size: usize,
     /// Whether it takes the value of the next one's key. If it is refused, so is that one.
     pub renames: bool,
     /// The steps of a transaction that had a part in it.
@@ -29,16 +31,18 @@ impl Change {
     fn take(entries: &mut [Entry], place: usize, renames: bool) -> Self {
         let entry = &mut entries[place];
         let value = entry.written.take().flatten();
+        let old_size = (entry.stored().ok().flatten()).map_or(0, |old| old.data.len());
         entry.planned = Some(value.clone());
         Self {
             place,
             value,
+            old_size,
             renames,
             writers: mem::take(&mut entry.writers),
         }
     }
 
-    pub fn command<'a>(&'a self, entries: &'a [Entry]) -> Command<'a> {
+    fn command<'a>(&'a self, entries: &'a [Entry]) -> Command<'a> {
         let action = self.value.as_ref().map_or(Action::Delete, |value| {
             let options = SetOptions {
                 expiry: value.deadline.map_or(Expiry::Never, Expiry::At),
@@ -55,6 +59,17 @@ impl Change {
 }
 
 pub type Round = Vec<Change>;
+
+pub fn commands<'a>(round: &'a Round, entries: &'a [Entry], config: &Settings) -> Vec<Command<'a>> {
+    let mut commands = Vec::from_iter(round.iter().map(|it| it.command(entries)));
+    for (index, put) in round.iter().enumerate().filter(|(_, it)| it.renames) {
+        let size = put.value.as_ref().map_or(0, |value| value.data.len());
+        let [after, before] = [(index, size), (index + 1, round[index + 1].old_size)]
+            .map(|(index, size)| config.entries_for(&commands[index].stored_key(), size as u64));
+        commands[index].grows = after > before;
+    }
+    commands
+}
 
 #[derive(Default)]
 pub struct Rounds {

@@ -12,7 +12,7 @@ use redistinto_store::Timestamp;
 
 use super::{
     entry::Entry,
-    rounds::{Round, Rounds},
+    rounds::{self, Round, Rounds},
 };
 use crate::{
     engine::check_bounds,
@@ -123,7 +123,7 @@ impl Scratch {
     }
 
     pub fn commands<'a>(&'a self, round: &'a Round) -> Vec<Command<'a>> {
-        round.iter().map(|it| it.command(&self.entries)).collect()
+        rounds::commands(round, &self.entries, &self.config)
     }
 
     /// The place of a command's key, unless the command is refused whatever its value.
