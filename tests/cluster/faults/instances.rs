@@ -262,6 +262,18 @@ fn in_a_transaction_a_down_instances_key_is_usable_only_after_a_write_that_succe
 }
 
 #[test]
+fn a_delete_after_a_refused_write_counts_the_down_instances_value() {
+    let mut cluster = filled("--entry-size 4");
+    crash(&mut cluster, "a");
+    let too_large = "x".repeat(40_000);
+    let commands = format!("MULTI; SET deleted {too_large}; DEL deleted; DEL deleted; EXEC");
+    let replies = redis(&cluster, &commands);
+    assert!(replies.ends_with(" :1 :0]"), "{replies}");
+    cluster.restart_instance("a");
+    assert_eq!(redis(&cluster, "GET deleted"), "nil");
+}
+
+#[test]
 fn a_stream_that_stalls_while_heartbeats_go_on_holds_up_nobody_for_good() {
     let mut cluster = Cluster::start(QUICK, &[NO_INTERVAL]);
     let proxy = Proxy::to(cluster.grpc);

@@ -24,6 +24,8 @@ pub enum Purpose {
         entries: u32,
         is_new: bool,
         blind: bool,
+        /// Whether it is a delete that has already removed a value elsewhere, which it counts.
+        has_deleted: bool,
     },
     /// A STORE at the instance that has the key.
     Store(Fingerprint),

@@ -41,7 +41,15 @@ impl Router {
                 }
                 Subject::Read(key)
             }
-            Purpose::Write { key, blind, .. } => {
+            Purpose::Write {
+                key,
+                blind,
+                has_deleted,
+                ..
+            } => {
+                if has_deleted && matches!(answer, Answer::Number(0)) {
+                    answer = Answer::Number(1);
+                }
                 let subject = self.was_written(member, key, (&answer, effect), blind);
                 if self.config.min_copies > 1 && effect.is_some_and(|effect| effect.changed) {
                     self.doubt_without_copies(member, &mut answer);

@@ -70,9 +70,15 @@ impl Router {
 
     /// In one request with the write that takes its key elsewhere, a command cannot wait to see
     /// whether that is refused. So the instance is told not to take the key for missing.
-    pub(super) fn follow_relocation(&mut self, command: &Command, traits: Traits, to: MemberId) {
+    /// Tells whether it has deleted the value that was out of reach.
+    pub(super) fn follow_relocation(
+        &mut self,
+        command: &Command,
+        traits: Traits,
+        to: MemberId,
+    ) -> bool {
         if self.conflicts.get(command.key).is_none() {
-            return;
+            return false;
         }
         if traits.needs_old_value {
             // The instance's own copy must not pass for what that write left.
@@ -82,7 +88,9 @@ impl Router {
             );
         } else if command.op.action == Action::Delete {
             self.supersede_all(command.key, Some(to));
+            return true;
         }
+        false
     }
 
     /// A write to a key in conflict is answered, or lost. If it was `decisive`, it is the value.

@@ -199,7 +199,7 @@ impl Router {
         if let Some(elsewhere) = slot.take_if(|slot| slot.member() != member) {
             self.open_conflict(put.key, &put.stored_key(), elsewhere);
         }
-        let purpose = self.begin_write(put, put.op.action.traits(), member, slot.is_none());
+        let purpose = self.begin_write(put, put.op.action.traits(), member, slot.is_none(), false);
         let ticket = self.sessions.reserve(session, 1, 0);
         self.links.send(member, &how, purpose, Some(ticket));
     }

@@ -320,12 +320,12 @@ impl Router {
         if owed > 0 {
             self.check_reply(session, owed)?;
         }
-        if !self.conflicts.is_empty() && slot.is_some() {
-            self.follow_relocation(command, traits, member);
-        }
+        let has_deleted = !self.conflicts.is_empty()
+            && slot.is_some()
+            && self.follow_relocation(command, traits, member);
         let purpose = match action {
             _ if traits.scope == Scope::Write => {
-                self.begin_write(command, traits, member, slot.is_none())
+                self.begin_write(command, traits, member, slot.is_none(), has_deleted)
             }
             Action::Store => {
                 self.store(session, command, Some(member));
@@ -359,6 +359,7 @@ impl Router {
         traits: Traits,
         member: MemberId,
         is_new: bool,
+        has_deleted: bool,
     ) -> Purpose {
         let (key, limit) = (command.key, self.config.max_value_size);
         self.invalidation.may_change(key, &mut self.sessions);
@@ -371,6 +372,7 @@ impl Router {
             },
             is_new,
             blind: is_blind(command.op.action, self.now.unix_millis),
+            has_deleted,
         }
     }
 }
