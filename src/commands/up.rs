@@ -155,7 +155,6 @@ async fn operate(
     output: Output,
 ) -> Result<(), Failure> {
     let (client, listening) = servers.start(plan).await?;
-    systemd::ready();
     if scripts.is_empty() || !output.json {
         let ready = Ready {
             listening,
@@ -174,6 +173,8 @@ async fn operate(
             .sum();
         output.show(&ready, |ready| plan.describe(&ready.listening, loaded))?;
     }
+    // Not earlier, since a reload may then change the token that the client has.
+    systemd::ready();
     if scripts.is_empty() {
         return Err(servers.supervise().await);
     }
