@@ -46,7 +46,7 @@ const PLANTED: &[[&str; 4]] = &[
     ["a backup misses an old value", "store/src/store/snapshot.rs",
         "self.keep(slot);", "if slot.number() % 2 == 0 { self.keep(slot); }"],
     ["the log answers before its sync", "instance/src/persistence/log/requests.rs",
-        "SyncPolicy::Always => self.writer.synced,", "SyncPolicy::Always => self.writer.written,"],
+        "SyncPolicy::Always => self.writer.synced,", "SyncPolicy::Always => u64::MAX,"],
     ["the log answers before its write", "instance/src/persistence/log/requests.rs",
         "SyncPolicy::Every(_) => self.writer.written,", "SyncPolicy::Every(_) => u64::MAX,"],
     ["the log shrinks before its scan is whole", "instance/src/persistence/log/state.rs",
