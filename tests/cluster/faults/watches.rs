@@ -57,3 +57,24 @@ fn an_expiry_counts_before_it_is_reported() {
     };
     assert_stops_the_transaction("SET k v PX 1000", expire);
 }
+
+#[test]
+fn a_transaction_that_is_aborted_at_a_gate_leaves_no_place_there() {
+    let mut cluster = Cluster::start("--distribution ke --failure-timeout 60", &[NO_INTERVAL; 2]);
+    let [mut slow, mut aborted, mut other] = [(); 3].map(|()| Resp::connect(cluster.resp));
+    let increment = |key| ["EVAL", "return redis.call('INCR', KEYS[1])", "1", key];
+    assert_eq!(aborted.run("MSET k 0 z 0; WATCH z"), "+OK; +OK");
+    cluster.instance("a").freeze();
+    slow.send(Resp::encode(&increment("k"))).unwrap();
+    cluster.ok("admin scripts");
+    assert_eq!(aborted.run("MULTI; SET k 9"), "+OK; +QUEUED");
+    aborted.send("EXEC\r\n").unwrap();
+    cluster.ok("admin scripts");
+    assert_eq!(other.run("INCR z"), ":1");
+    assert_eq!(aborted.read().unwrap().to_string(), "nil");
+
+    // In the place that it had, this would wait for `k`, and then run with `z` open to others.
+    assert_eq!(aborted.call(&increment("z")).unwrap().to_string(), ":2");
+    cluster.instance("a").thaw();
+    assert_eq!(slow.read().unwrap().to_string(), ":1");
+}

@@ -16,6 +16,8 @@ struct Place {
     keys: Vec<Fingerprint>,
     /// In how many of their queues it is not first.
     behind: usize,
+    /// Whether it was taken to enter, and not to pass.
+    is_for_entry: bool,
     /// Once it has entered, how many have so far.
     entry: Option<u64>,
     age: u32,
@@ -97,9 +99,14 @@ impl Queues {
 
     /// Whether the session has these keys to itself. If not, it has a place in their queues.
     pub fn enter(&mut self, session: SessionId, keys: impl Iterator<Item = Fingerprint>) -> bool {
+        // A plain request that was given up may have left a place, which is for other keys.
+        if !self.places.get(&session).is_some_and(|it| it.is_for_entry) {
+            self.leave(session);
+        }
         let is_barred = self.barriers.iter().any(|it| it.inside == 0);
         let entry = self.entries + 1;
         let place = self.join(session, keys);
+        place.is_for_entry = true;
         if place.entry.is_none() && place.behind == 0 && !is_barred {
             place.entry = Some(entry);
             (self.entries, self.inside) = (entry, self.inside + 1);
@@ -122,6 +129,7 @@ impl Queues {
             Place {
                 keys: joined,
                 behind,
+                is_for_entry: false,
                 entry: None,
                 age: 0,
             }
@@ -234,6 +242,15 @@ mod tests {
         queues.leave(C);
         assert!(!queues.enter(C, keys("y")) && queues.pass(B, keys("xy")));
         assert!(queues.enter(A, keys("x")) && queues.enter(C, keys("y")));
+    }
+
+    #[test]
+    fn a_place_that_was_given_up_is_no_way_in() {
+        let mut queues = Queues::default();
+        assert!(queues.enter(A, keys("x")) && !queues.pass(B, keys("x")));
+        queues.leave(A);
+        assert!(queues.enter(B, keys("y")));
+        assert!(!queues.pass(C, keys("y")) && queues.pass(A, keys("x")));
     }
 
     #[test]

@@ -91,8 +91,10 @@ impl Router {
         Watched::Undecided
     }
 
+    /// A transaction that is aborted while it queues at a gate ends here too.
     pub fn unwatch(&mut self, session: SessionId) {
         self.invalidation.watches.end(session);
+        self.gates.queues.step_aside(session);
         self.gates.release(session);
     }
 }
