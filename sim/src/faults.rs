@@ -48,6 +48,12 @@ pub enum Kind {
 
 use Kind::*;
 
+impl Kind {
+    fn keeps_an_instance_down(self) -> bool {
+        matches!(self, KillInstance | LoseMachine | PowerCut | StopInstance)
+    }
+}
+
 #[rustfmt::skip]
 const WEIGHTS: [(Kind, usize); 23] = [
     (KillInstance, 3), (KillInstanceAtWork, 2), (StopInstance, 3), (FreezeInstance, 2), (PowerCut, 3),
@@ -61,16 +67,35 @@ const WEIGHTS: [(Kind, usize); 23] = [
 pub async fn inject(world: &Rc<World>) {
     let (mut rng, timeout) = (rng(), world.around.setup.failure_timeout());
     let mix = Mix::new(&mut rng, &WEIGHTS);
+    let share_followed = pick(&mut rng, [0.0, 0.1, 0.7]);
     for _ in 0..ROUNDS {
         sleep(Duration::from_millis(rng.u64(300..1500))).await;
         let mut over = now();
         for _ in 0..rng.usize(1..10) {
             let length = timeout.mul_f64(pick(&mut rng, [0.2, 1.0, 3.0, 3.0, 7.0]) * rng.f64());
-            over = over.max(strike(world, mix.choose(&mut rng), length));
+            let kind = mix.choose(&mut rng);
+            over = over.max(strike(world, kind, length));
+            if kind.keeps_an_instance_down() && rng.f64() < share_followed {
+                over = over.max(follow_with_a_crash(world, length, &mut rng).await);
+            }
             sleep(some_time(4 * timeout)).await;
         }
         sleep(over.saturating_sub(now())).await;
     }
+}
+
+/// An instance has just gone, and is `away` for so long. The coordinator dies at a moment that chance
+/// seldom hits: at once, so that nobody records what the instance misses, or while its return cannot
+/// be saved. Gives when that is over.
+async fn follow_with_a_crash(world: &Rc<World>, away: Duration, rng: &mut Rng) -> Duration {
+    let (mut over, timeout) = (now(), world.around.setup.failure_timeout());
+    if rng.bool() {
+        sleep(away).await;
+        let failing = 3 * timeout.mul_f64(rng.f64());
+        over = strike(world, FailingMetadata, failing);
+        sleep(failing.mul_f64(0.99)).await;
+    }
+    over.max(strike(world, KillCoordinator, some_time(timeout)))
 }
 
 /// Gives when the fault is over.
@@ -173,7 +198,7 @@ fn strike_instance(world: &World, kind: Kind, length: Duration, rng: &mut Rng) -
             after(length, move || disk.set_fault(disk::Fault::None));
         }
     }
-    if matches!(kind, KillInstance | LoseMachine | PowerCut | StopInstance) {
+    if kind.keeps_an_instance_down() {
         instance.keep_down(kind == StopInstance, until);
     }
     format!("{:?}", instance.host())

@@ -139,7 +139,7 @@ pub struct Renaming {
     /// The values that it does not overwrite.
     pub kept: Vec<Text>,
     pub found: Vec<Text>,
-    /// When the client last lost its connection before this. What it had sent may still run.
+    /// When the client last lost its connection during a write before this, which may still run.
     pub cut: Option<Duration>,
 }
 

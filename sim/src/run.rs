@@ -1,4 +1,4 @@
-//! One run: work under faults, recovery, a last power cut, and the verdict.
+//! One run: work under faults, recovery, two last power cuts, and the verdict.
 
 use std::{
     cell::RefCell,
@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 
 use crate::{
     check::{Violation, check},
-    executor::{self, now, rng, sleep, spawn, timeout},
+    executor::{self, now, rng, sleep, some_time, spawn, timeout},
     faults::{self, Kind},
     history::{Action, Outcome, Span},
     machines::Surroundings,
@@ -95,6 +95,12 @@ async fn play(world: Rc<World>) -> Result<(), Violation> {
     faults::inject(&world).await;
     world.is_closing.set(true);
     within_bound("a request was never answered", join_all(ended)).await?;
+    audit(&world).await?;
+    // With no client left to overwrite it, whatever this brings back is seen.
+    for kind in [Kind::PowerCut, Kind::KillCoordinator] {
+        faults::strike(&world, kind, some_time(CALM));
+    }
+    sleep(CALM).await;
     audit(&world).await?;
     let dump = async {
         while !operator::dump(&world).await {

@@ -121,6 +121,7 @@ fn every_planted_fault_is_caught() {
         let (file, mut cargo) = (copy.join(file), Command::new(env!("CARGO")));
         let source = fs::read_to_string(&file).unwrap();
         fs::write(&file, source.replace(old, new)).unwrap();
+        println!("{name}: building, and trying up to {PATIENCE} seeds");
         cargo.args([
             "run",
             "--profile",

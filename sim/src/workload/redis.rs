@@ -187,8 +187,6 @@ pub struct Connection {
     pub client: usize,
     pub world: Rc<World>,
     socket: Option<BufReader<Socket>>,
-    /// When a reply last failed to come.
-    pub cut: Option<Duration>,
 }
 
 impl Connection {
@@ -198,8 +196,12 @@ impl Connection {
             client,
             world,
             socket,
-            cut: None,
         }
+    }
+
+    /// Whether a reply has failed to come, so that what was sent may still run.
+    pub fn is_cut(&self) -> bool {
+        self.socket.is_none()
     }
 
     /// Returns once a coordinator has answered it.
@@ -287,7 +289,7 @@ impl Connection {
         {
             return reply;
         }
-        (self.socket, self.cut) = (None, Some(now()));
+        self.socket = None;
         Reply::One(Outcome::Unknown)
     }
 }

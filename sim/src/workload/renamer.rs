@@ -24,6 +24,7 @@ const REQUESTS: [(&str, usize); 4] = [
 pub async fn run(world: Rc<World>) {
     let (mut connection, mut rng) = (Connection::new(CLIENT, &world), rng());
     let read = [Command::plain(&format!("MGET {}", RENAMED.join(" ")))];
+    let mut last_cut = None;
     while !world.is_closing.get() {
         sleep(some_time(LONGEST_PAUSE)).await;
         connection.connect().await;
@@ -34,15 +35,18 @@ pub async fn run(world: Rc<World>) {
                 Text::from(format!("{}{zeros}", world.around.next_number()))
             }),
         );
-        let cut = connection.cut;
+        let cut = last_cut;
         let write = Command::plain(&format!("MSET east {} west {}", values[0], values[1]));
-        if connection.run(&[write]).await != [Reply::One(Outcome::Ok)] {
-            continue;
-        }
+        let is_written = connection.run(&[write]).await == [Reply::One(Outcome::Ok)];
         let (request, kept) = pick(&mut rng, REQUESTS);
-        let commands = Vec::from_iter(request.split("; ").map(Command::plain));
-        connection.transact(&commands).await;
-        while !world.is_closing.get() {
+        if is_written {
+            let commands = Vec::from_iter(request.split("; ").map(Command::plain));
+            connection.transact(&commands).await;
+        }
+        if connection.is_cut() {
+            last_cut = Some(now());
+        }
+        while is_written && !world.is_closing.get() {
             connection.connect().await;
             if let Some(found) = found(&connection.run(&read).await[0]) {
                 world.around.history.borrow_mut().renamings.push(Renaming {
