@@ -70,7 +70,7 @@ impl Shared {
         if config.preset.is_none() && matches!(error.code, Code::KeyTooLong | Code::NoSpace) {
             error.message += &format!("; {PRESET_ADVICE}");
             if !self.has_advised.swap(true, Relaxed) {
-                warn!("a Redis client was refused: {error}");
+                warn!("a Redis request has met a limit: {error}");
             }
         }
     }
