@@ -105,11 +105,18 @@ impl Application {
             Request::CheckAndSet => return self.check_and_set().await,
             Request::ReadAll => KEYS.map(|key| Command::on(key, Action::Get)).into(),
             Request::WriteGroup if self.lifetime() != Lifetime::Endless => {
-                let deadline = world.coordinator().unix_millis() + self.millis();
+                let (millis, began) = (self.millis(), now());
+                let deadline = world.coordinator().unix_millis() + millis;
                 let set = Action::Set(self.value(), Lifetime::Until(deadline));
-                return self
-                    .transact(&GROUP.map(|key| Command::on(key, set.clone())))
-                    .await;
+                (self.transact(&GROUP.map(|key| Command::on(key, set.clone())))).await;
+                // A read just before the deadline is the one that instances can disagree about.
+                let left = (began + Duration::from_millis(millis)).saturating_sub(now());
+                if left > LONGEST_PAUSE {
+                    return;
+                }
+                sleep(left.saturating_sub(some_time(LONGEST_PAUSE / 10))).await;
+                self.connection.connect().await;
+                vec![Command::get_all(&GROUP)]
             }
             Request::WriteGroup if self.rng.bool() => {
                 let set = Action::Set(self.value(), Lifetime::Endless);
