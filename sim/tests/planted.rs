@@ -74,7 +74,7 @@ const PLANTED: &[[&str; 4]] = &[
     ["a live client loses its locks", "coordinator/src/runtime/runner/silence.rs",
         "if was_heard()", "if !was_heard()"],
     ["renames go on after one has failed", "coordinator/src/front/resp/gated/commit.rs",
-        "first.filter(|_| !is_last)", "first.filter(|_| false)"],
+        ".filter(|_| !is_last)", ".filter(|_| false)"],
     ["a rename leaves its old destination", "coordinator/src/engine/router/gated.rs",
         "is_elsewhere || ", "is_elsewhere && !round.is_retried || "],
     ["a plain write ignores a lock", "coordinator/src/engine/locks/mod.rs",

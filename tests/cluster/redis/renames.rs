@@ -58,6 +58,33 @@ fn a_refused_rename_stops_those_that_depend_on_it() {
 }
 
 #[test]
+fn a_refusal_further_along_a_chain_leaves_each_value_where_the_replies_say() {
+    let cluster = Cluster::start("--entries 6 --entry-size 10", &["--replace none"]);
+    let (mut resp, long) = (Resp::connect(cluster.resp), "x".repeat(65));
+    for (commands, replies, values) in [
+        (
+            "RENAME a b; RENAME b c; APPEND c LONG",
+            "+OK -OOM -OOM",
+            "*[nil $A $C]",
+        ),
+        (
+            "RENAME a b; APPEND b LONG; SET a v; RENAME a c",
+            "-OOM -OOM -OOM -OOM",
+            "*[$A $B $C]",
+        ),
+        (
+            "RENAME a t; DEL t; SET a LONG",
+            "-OOM -OOM -OOM",
+            "*[$A $B $C]",
+        ),
+    ] {
+        assert_eq!(resp.run("MSET a A b B c C"), "+OK");
+        assert_eq!(exec(&mut resp, &commands.replace("LONG", &long)), replies);
+        assert_eq!(resp.run("MGET a b c"), values, "{commands}");
+    }
+}
+
+#[test]
 fn a_source_that_cannot_be_renamed_is_not_overwritten() {
     let mut cluster = Cluster::start("--blocked-keys held", &["", ""]);
     let mut resp = Resp::connect(cluster.resp);
@@ -78,6 +105,18 @@ fn a_refused_rename_leaves_the_old_destination() {
     assert_eq!(exec(&mut resp, "RENAME x y; APPEND y X"), "-OOM -OOM");
     assert_eq!(resp.run("MGET x y"), "*[$XX $YY]");
     assert_eq!(resp.run("RENAME x y; MGET x y"), "+OK; *[nil $XX]");
+}
+
+#[test]
+fn a_refused_rename_onto_another_instances_key_stops_no_other_command() {
+    let options = "--distribution ke --entries 5 --entry-size 10";
+    let cluster = Cluster::start(options, &["--replace none"; 2]);
+    let mut resp = Resp::connect(cluster.resp);
+    assert_eq!(resp.run("MSET a 1 c C y 100 z Z"), "+OK");
+    let long = "x".repeat(45);
+    let commands = format!("RENAME a y; INCR y; RENAME c z; APPEND z {long}; SET n N");
+    assert_eq!(exec(&mut resp, &commands), "+OK :2 -OOM -OOM +OK");
+    assert_eq!(resp.run("MGET a y c z n"), "*[nil $2 $C $Z $N]");
 }
 
 #[test]

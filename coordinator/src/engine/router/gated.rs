@@ -34,13 +34,13 @@ pub struct Writes<'a> {
 }
 
 /// What became of an attempt to submit a round.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(PartialEq, Eq)]
 pub enum Committed {
     /// The session is woken when it may get further.
     Waits,
-    /// So many writes were submitted instead, which clear the way for its renames. It is to be tried
-    /// again unless one fails. The first time, a lack of room is no failure.
-    Clearing(usize),
+    /// Instead, a write was submitted to clear the way for each of the renames at these places. It is
+    /// to be tried again without those whose write fails. The first time, a lack of room is no failure.
+    Clearing(Vec<usize>),
     Submitted,
 }
 
@@ -91,9 +91,10 @@ impl Router {
             }
         }
         if checked.is_ok()
-            && let count @ 1.. = self.clear_destinations(session, round)
+            && let places = self.clear_destinations(session, round)
+            && !places.is_empty()
         {
-            return Committed::Clearing(count);
+            return Committed::Clearing(places);
         }
         self.run(session, writes, checked);
         if round.is_last {
@@ -126,24 +127,25 @@ impl Router {
         self.directory.get(command.key).map(|slot| slot.member())
     }
 
-    /// Takes a step to remove the old values that new names have on other members. Gives how many
-    /// writes that is, which is 0 once there are none.
+    /// Takes a step to remove the old values that new names have on other members. Gives the places
+    /// of the renames that it has made a write for.
     ///
     /// A rename leaves its value only one name. If that still had an old copy when a link or the
     /// coordinator failed, the old one could be taken for the later. So the value is first copied to
     /// its new name, beside the old one. With no room for that, a value that grows is copied as any
     /// write is, and may be refused. The others cannot be, so their destinations are deleted.
-    fn clear_destinations(&mut self, session: SessionId, round: &Writes) -> usize {
-        let renames = round.commands.windows(2).filter(|pair| pair[0].renames);
-        let mut blocked = Vec::from_iter(renames.filter_map(|pair| {
+    fn clear_destinations(&mut self, session: SessionId, round: &Writes) -> Vec<usize> {
+        let pairs = round.commands.windows(2).enumerate();
+        let renames = pairs.filter(|(_, pair)| pair[0].renames);
+        let mut blocked = Vec::from_iter(renames.filter_map(|(place, pair)| {
             let (put, member) = (&pair[0], self.member_with(&pair[1])?);
             let is_elsewhere = self.member_with(put).is_some_and(|it| it != member);
-            (is_elsewhere || self.conflicts.get(put.key).is_some()).then_some((put, member))
+            (is_elsewhere || self.conflicts.get(put.key).is_some()).then_some((place, put, member))
         }));
-        if round.is_retried && blocked.iter().any(|(put, _)| put.grows) {
-            blocked.retain(|(put, _)| put.grows);
+        if round.is_retried && blocked.iter().any(|(_, put, _)| put.grows) {
+            blocked.retain(|(_, put, _)| put.grows);
         }
-        for &(put, member) in &blocked {
+        for &(_, put, member) in &blocked {
             let name = put.stored_key();
             if !round.is_retried {
                 self.put_at(member, session, put, Instruction::Sparing(put.on(&name)));
@@ -155,7 +157,7 @@ impl Router {
                 self.run(session, &[delete], Ok(()));
             }
         }
-        blocked.len()
+        Vec::from_iter(blocked.iter().map(|(place, ..)| *place))
     }
 
     /// Whether the member that has a value can be given its new name now.

@@ -18,6 +18,8 @@ pub struct Commit {
     /// What has become of the first so far.
     progress: Committed,
     is_retried: bool,
+    /// Why the first change that has failed did so.
+    failure: Option<Error>,
 }
 
 impl Commit {
@@ -28,6 +30,7 @@ impl Commit {
             draft,
             progress: Committed::Waits,
             is_retried: false,
+            failure: None,
         }
     }
 
@@ -38,9 +41,8 @@ impl Commit {
         replies: &mut Replies,
         waker: &Waker,
     ) -> Option<Vec<u8>> {
-        while let Some(round) = self.rounds.front() {
-            let is_last = self.rounds.len() == 1;
-            match self.progress {
+        while let (is_last, Some(round)) = (self.rounds.len() == 1, self.rounds.front_mut()) {
+            match &self.progress {
                 Committed::Waits => {
                     let scratch = &mut self.scratch;
                     let (hits, misses) =
@@ -58,27 +60,33 @@ impl Commit {
                         return None;
                     }
                 }
-                Committed::Clearing(count) => {
-                    let failed = (replies.take_answers(count)?)
-                        .filter_map(|it| it.into_result().err())
-                        .find(|error| self.is_retried || error.code != Code::NoSpace);
-                    if let Some(error) = failed {
-                        self.abandon(backend, &error);
+                Committed::Clearing(places) => {
+                    let answers = Vec::from_iter(replies.take_answers(places.len())?);
+                    for (&place, answer) in places.iter().zip(answers).rev() {
+                        if let Err(error) = answer.into_result()
+                            && (self.is_retried || error.code != Code::NoSpace)
+                        {
+                            // The change to its old name follows it, and goes with it.
+                            for change in round.drain(place..place + 2) {
+                                self.draft.fail(&change.writers, &error);
+                            }
+                            self.failure.get_or_insert(error);
+                        }
                     }
                     (self.progress, self.is_retried) = (Committed::Waits, true);
                 }
                 Committed::Submitted => {
                     let answers = replies.take_answers(round.len())?;
-                    let (mut first, mut refused_rename) = (None, None);
+                    let mut refused_rename = None;
                     for (change, answer) in round.iter().zip(answers) {
                         if let Some(error) = refused_rename.take().or(answer.into_result().err()) {
                             self.draft.fail(&change.writers, &error);
                             refused_rename = change.renames.then(|| error.clone());
-                            first.get_or_insert(error);
+                            self.failure.get_or_insert(error);
                         }
                     }
                     self.rounds.pop_front();
-                    if let Some(error) = first.filter(|_| !is_last) {
+                    if let Some(error) = self.failure.take().filter(|_| !is_last) {
                         self.abandon(backend, &error);
                     }
                     (self.progress, self.is_retried) = (Committed::Waits, false);

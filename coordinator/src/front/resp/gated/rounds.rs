@@ -1,7 +1,7 @@
 //! The order in which a request's writes are made, so that no failure costs a renamed value.
 //!
 //! A stored value leaves its old name only in the step that gives it the new one, on one instance.
-//! So nothing may be renamed onto either name before that has succeeded. Such a RENAME starts a
+//! So no other RENAME may use either name before that has succeeded. Such a RENAME starts a
 //! new *round*, and a round is sent only once all before it are written. Most requests have one.
 
 use std::{collections::VecDeque, mem};
@@ -86,22 +86,17 @@ impl Rounds {
 
     /// Notes that the value of `from` is about to become that of `to`.
     pub fn rename(&mut self, entries: &mut [Entry], from: usize, to: usize) {
-        if entries[to].origin.or(entries[to].destination).is_some() {
+        let is_in_a_rename = |entry: &Entry| entry.origin.or(entry.destination).is_some();
+        if is_in_a_rename(&entries[from]) || is_in_a_rename(&entries[to]) {
             let round = self.take_renames(entries);
             self.earlier.extend((!round.is_empty()).then_some(round));
         }
-        let source = &mut entries[from];
-        if source.origin.is_none()
-            && source.destination.is_none()
-            && matches!(source.stored(), Ok(Some(_)))
-        {
-            source.origin = Some(from);
+        if matches!(entries[from].stored(), Ok(Some(_))) {
+            (entries[from].destination, entries[to].origin) = (Some(to), Some(from));
             self.origins.push(from);
         }
-        let (origin, mut writers) = (source.origin.take(), mem::take(&mut source.writers));
-        origin.inspect(|origin| entries[*origin].destination = Some(to));
+        let mut writers = mem::take(&mut entries[from].writers);
         let target = &mut entries[to];
-        target.origin = origin;
         // Those who wrote the value fail with it. Only the shorter list is copied.
         if target.writers.len() < writers.len() {
             mem::swap(&mut target.writers, &mut writers);
@@ -118,6 +113,10 @@ impl Rounds {
             if matches!(entries[to].written, Some(Some(_))) {
                 round.push(Change::take(entries, to, true));
                 round.push(Change::take(entries, from, false));
+            } else {
+                // With no put, the value goes only by the change to its old name.
+                let writers = entries[to].writers.clone();
+                entries[from].writers.extend(writers);
             }
         }
         round
