@@ -274,6 +274,22 @@ fn a_delete_after_a_refused_write_counts_the_down_instances_value() {
 }
 
 #[test]
+fn a_delete_after_a_write_that_succeeded_does_not_count_the_down_instances_value() {
+    let mut cluster = filled("--entry-size 4");
+    crash(&mut cluster, "a");
+    // The second has more writes on their way than a slot of the directory can count.
+    for (key, takes) in [("deleted", 1), ("kept", 300)] {
+        let takes = format!("GETDEL {key}; ").repeat(takes);
+        let commands = format!("MULTI; SET {key} v; {takes}DEL {key}; EXEC");
+        let replies = redis(&cluster, &commands);
+        assert!(
+            replies.contains("*[+OK $v ") && replies.ends_with(" :0]"),
+            "{replies}"
+        );
+    }
+}
+
+#[test]
 fn a_stream_that_stalls_while_heartbeats_go_on_holds_up_nobody_for_good() {
     let mut cluster = Cluster::start(QUICK, &[NO_INTERVAL]);
     let proxy = Proxy::to(cluster.grpc);

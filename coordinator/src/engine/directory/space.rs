@@ -149,13 +149,15 @@ impl Space {
 
     #[inline]
     pub fn end_write(&mut self, key: Fingerprint, size: Option<u64>, changed: bool) {
+        let mut in_slot = 1;
         if !self.more_writes.is_empty()
             && let Some(more) = self.more_writes.remove(&key)
         {
-            return (self.more_writes).extend((more > 1).then_some((key, more - 1)));
+            (self.more_writes).extend((more > 1).then_some((key, more - 1)));
+            in_slot = 0;
         }
         let last = self.update(key, |slot| {
-            slot.writes -= 1;
+            slot.writes -= in_slot;
             slot.set_flags(size.is_some(), changed || slot.is_written());
             if slot.writes == 0 {
                 slot.set_size(size.unwrap_or(0));

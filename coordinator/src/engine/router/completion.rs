@@ -14,7 +14,7 @@ use crate::{
 impl Router {
     /// Takes an instance's answer, which has no effect if it was lost with the link. Gives it back
     /// if it is a task's.
-    #[inline]
+    #[inline(always)]
     pub(in crate::engine) fn resolve(
         &mut self,
         member: MemberId,
@@ -47,7 +47,11 @@ impl Router {
                 has_deleted,
                 ..
             } => {
-                if has_deleted && matches!(answer, Answer::Number(0)) {
+                // After a write that succeeded, the value elsewhere was no longer the key's.
+                if has_deleted
+                    && matches!(answer, Answer::Number(0))
+                    && !self.directory.get(key).is_some_and(|it| it.is_written())
+                {
                     answer = Answer::Number(1);
                 }
                 let subject = self.was_written(member, key, (&answer, effect), blind);
@@ -82,7 +86,7 @@ impl Router {
         None
     }
 
-    #[inline]
+    #[inline(always)]
     fn was_written(
         &mut self,
         member: MemberId,
@@ -118,7 +122,7 @@ impl Router {
     }
 
     /// Adds a part to a session's answer, and releases it unless it must wait for the journal.
-    #[inline]
+    #[inline(always)]
     pub(in crate::engine) fn complete(&mut self, ticket: Ticket, part: Answer, subject: Subject) {
         if let Answer::Failed(error) = &part {
             *self.counters.errors.entry(error.code).or_default() += 1;
