@@ -182,6 +182,14 @@ impl<T: Plain> Column<T> {
     }
 }
 
+/// An offset in each of the first cache lines of so many bytes. The processor fetches the rest by
+/// itself.
+#[inline]
+pub(crate) fn first_lines(length: usize) -> [usize; 3] {
+    let last = length.clamp(1, 129) - 1;
+    [0, last / 2, last]
+}
+
 /// Asks the processor to start loading what is at any address, and does not wait for it.
 #[inline]
 pub fn prefetch<T>(address: *const T) {

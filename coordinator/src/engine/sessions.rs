@@ -169,7 +169,7 @@ impl Sessions {
 
     /// Adds an instance's part to an answer. Tells whether it was the last, which leaves the
     /// answer to be released.
-    #[inline]
+    #[inline(always)]
     pub fn add_part(&mut self, ticket: Ticket, part: Answer) -> bool {
         let awaited = self.awaited(ticket);
         awaited.delivery = Some(Delivery::Answer(match awaited.delivery.take() {

@@ -229,33 +229,34 @@ impl Session {
     ) -> Result<(), Error> {
         let mut instructions = Instructions::new(batch);
         // Each with the offset of its end.
-        let mut group: Vec<(Instruction<'_>, Key<'_>, usize)> =
-            Vec::with_capacity(PREFETCHED.min(batch.len() / 2));
-        let (mut hashes, no_key) = ([KeyHash::default(); PREFETCHED], data.store.key(b""));
+        let mut group = Vec::with_capacity(PREFETCHED.min(batch.len() / 2));
+        let mut keys = [data.store.key(b""); PREFETCHED];
         let (mut start, is_guarded) = (
             0,
             data.persister.syncs_always() || data.persister.refusal().is_some(),
         );
         while start < batch.len() {
-            let mut keys = 0;
+            group.clear();
             while group.len() < PREFETCHED
                 && let Some(instruction) = instructions.next()
             {
-                let (instruction, mut key) = (instruction?, no_key);
+                group.push((instruction?, batch.len() - instructions.rest().len()));
+            }
+            let (mut hashes, mut count) = ([KeyHash::default(); PREFETCHED], 0);
+            for ((instruction, _), key) in group.iter().zip(&mut keys) {
                 if let Some(op) = instruction.op() {
-                    key = data.store.key(op.key);
-                    hashes[keys] = key.hash();
-                    keys += 1;
+                    *key = data.store.key(op.key);
+                    hashes[count] = key.hash();
+                    count += 1;
                 }
-                group.push((instruction, key, batch.len() - instructions.rest().len()));
             }
-            if keys > 1 {
-                data.store.prefetch(&hashes[..keys]);
+            if count > 1 {
+                data.store.prefetch(&hashes[..count]);
             }
-            if keys > 0 {
+            if count > 0 {
                 data.persister.note_operation(now);
             }
-            for (instruction, key, end) in group.drain(..) {
+            for ((instruction, end), &key) in group.iter().zip(&keys) {
                 if data.is_unit_full(&self.outbox) || self.is_held(data) {
                     self.inbox.put_back(batch.slice(start..), arrived);
                     return Ok(());
@@ -264,7 +265,7 @@ impl Session {
                     Some(op) if is_guarded => self.operate_guarded(data, instruction, op, key),
                     Some(op) => self.operate(data, instruction, op, key),
                     None => self
-                        .execute(data, instruction, arrived)
+                        .execute(data, *instruction, arrived)
                         .map(|()| Step::Done)?,
                 };
                 match step {
@@ -276,21 +277,21 @@ impl Session {
                         self.wait = Wait::DumpToSetAside(reason);
                     }
                     Step::NeedsCompaction => {
-                        self.wait = Wait::Round(batch.slice(start..end));
+                        self.wait = Wait::Round(batch.slice(start..*end));
                         data.seal(&mut self.outbox);
                         self.outbox.send_ahead(Kind::NeedsCompaction(true));
                     }
                 }
-                start = end;
+                start = *end;
             }
         }
         Ok(())
     }
 
-    #[inline]
-    fn operate(&mut self, data: &mut Dataset, instruction: Instruction, op: Op, key: Key) -> Step {
+    #[inline(always)]
+    fn operate(&mut self, data: &mut Dataset, instruction: &Instruction, op: Op, key: Key) -> Step {
         self.operator.sparing = matches!(instruction, Instruction::Sparing(_));
-        match instruction {
+        match *instruction {
             Instruction::Renaming(from, _) => {
                 (self.operator).rename(data, (from, key), op.action, &mut self.outbox)
             }
@@ -307,7 +308,7 @@ impl Session {
     fn operate_guarded(
         &mut self,
         data: &mut Dataset,
-        instruction: Instruction,
+        instruction: &Instruction,
         op: Op,
         key: Key,
     ) -> Step {
@@ -407,7 +408,7 @@ impl Session {
             }
             (op, _) => {
                 if let Some(op) = op {
-                    self.operate_guarded(data, Instruction::Op(op), op, data.store.key(op.key));
+                    self.operate_guarded(data, &Instruction::Op(op), op, data.store.key(op.key));
                 }
                 data.expire_all(&mut self.outbox);
                 data.store.compact()

@@ -133,6 +133,9 @@ impl<'a> Iterator for Changes<'a> {
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
-        self.0.item(Change::unpack)
+        if !self.0.has_more() {
+            return None;
+        }
+        Some(Change::unpack(&mut self.0).ok_or_else(|| self.0.malformed()))
     }
 }

@@ -42,6 +42,8 @@ pub enum Detail {
 
 /// One item of a batch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// After a tag of one byte, the padding would be copied in pieces that stall the processor.
+#[repr(u64)]
 pub enum Instruction<'a> {
     /// An operation. It runs at the last `Time` before it.
     Op(Op<'a>),
@@ -152,7 +154,7 @@ impl<'a> Instruction<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn unpack(input: &mut Unpacker<'a>) -> Option<Self> {
         let key = input.bytes()?;
         Some(match input.byte()? {
@@ -205,8 +207,11 @@ impl<'a> Instructions<'a> {
 impl<'a> Iterator for Instructions<'a> {
     type Item = Result<Instruction<'a>, Error>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
-        self.0.item(Instruction::unpack)
+        if !self.0.has_more() {
+            return None;
+        }
+        Some(Instruction::unpack(&mut self.0).ok_or_else(|| self.0.malformed()))
     }
 }

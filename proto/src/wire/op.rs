@@ -226,7 +226,7 @@ impl<'a> Op<'a> {
         Self::unpack_rest(input.bytes()?, input.byte()?, input)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn unpack_rest(key: &'a [u8], tag: u8, input: &mut Unpacker<'a>) -> Option<Self> {
         let action = match tag {
             0 => Action::Get,
@@ -289,7 +289,7 @@ impl SetOptions {
         self.expiry.pack(out);
     }
 
-    #[inline]
+    #[inline(always)]
     fn unpack(input: &mut Unpacker) -> Option<Self> {
         let [low, high, pin, return_old] = unflag(input.byte()?);
         let condition = match (high, low) {
@@ -321,7 +321,7 @@ impl Expiry {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn unpack(input: &mut Unpacker) -> Option<Self> {
         match input.byte()? {
             0 => Some(Self::Never),
@@ -363,6 +363,9 @@ impl<'a> Iterator for Ops<'a> {
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
-        self.0.item(Op::unpack)
+        if !self.0.has_more() {
+            return None;
+        }
+        Some(Op::unpack(&mut self.0).ok_or_else(|| self.0.malformed()))
     }
 }

@@ -57,18 +57,16 @@ impl<'a> Unpacker<'a> {
         self.0.split_off(..length)
     }
 
-    /// Reads one item, and gives up the rest of the batch if it is malformed.
+    /// Whether there is another item.
     #[inline]
-    pub fn item<T>(
-        &mut self,
-        read: impl FnOnce(&mut Self) -> Option<T>,
-    ) -> Option<Result<T, Error>> {
-        if self.0.is_empty() {
-            return None;
-        }
-        Some(read(self).ok_or_else(|| {
-            self.0 = &[];
-            Code::Internal.error("a batch on the link is malformed; run one version everywhere")
-        }))
+    pub fn has_more(&self) -> bool {
+        !self.0.is_empty()
+    }
+
+    /// Gives up the rest of a batch that is malformed.
+    #[cold]
+    pub fn malformed(&mut self) -> Error {
+        self.0 = &[];
+        Code::Internal.error("a batch on the link is malformed; run one version everywhere")
     }
 }

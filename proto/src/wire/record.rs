@@ -159,7 +159,7 @@ impl Answer {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn unpack(tag: u8, input: &mut Unpacker, batch: &Bytes) -> Option<(Self, Effect)> {
         let optional = |input: &mut Unpacker, bit| match tag & bit {
             0 => Some(None),
@@ -223,7 +223,7 @@ impl<'a> Record<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn unpack(input: &mut Unpacker<'a>, batch: &Bytes) -> Option<Self> {
         Some(match input.byte()? {
             DEFERRED => Self::Deferred,
@@ -261,8 +261,11 @@ impl<'a> Records<'a> {
 impl<'a> Iterator for Records<'a> {
     type Item = Result<Record<'a>, Error>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
-        self.input.item(|input| Record::unpack(input, self.batch))
+        if !self.input.has_more() {
+            return None;
+        }
+        Some(Record::unpack(&mut self.input, self.batch).ok_or_else(|| self.input.malformed()))
     }
 }

@@ -6,7 +6,7 @@ use bytes::{Bytes, BytesMut};
 use hashbrown::{DefaultHashBuilder, HashTable};
 use smallvec::SmallVec;
 
-use crate::{Timestamp, Value, prefetch};
+use crate::{Timestamp, Value, memory::first_lines, prefetch};
 
 /// Small values share blocks, and so reference counts. A count for each would cost every hit one
 /// more cache miss.
@@ -77,7 +77,7 @@ impl Generation {
     fn prefetch(&self, hash: u64) -> Option<&Item> {
         let item = self.items.find(hash, |_| true)?;
         let start = std::ptr::from_ref(item).cast::<u8>();
-        for offset in [0, size_of::<Item>() / 2, size_of::<Item>() - 1] {
+        for offset in first_lines(size_of::<Item>()) {
             prefetch(start.wrapping_add(offset));
         }
         Some(item)
@@ -92,8 +92,7 @@ impl Generation {
             *item = new.prefetch(hash).or_else(|| old.prefetch(hash));
         }
         for Item { value, .. } in found.into_iter().flatten() {
-            let last = value.bytes.len().clamp(1, 129) - 1;
-            for offset in [0, last / 2, last] {
+            for offset in first_lines(value.bytes.len()) {
                 prefetch(value.bytes.as_ptr().wrapping_add(offset));
             }
         }

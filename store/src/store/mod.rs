@@ -63,8 +63,6 @@ pub struct Store {
     keyspaces: [Keyspace; Database::COUNT],
     snapshot: Option<Box<Snapshot>>,
     trace: Option<Box<Trace>>,
-    /// Whether no other process maps it.
-    is_private: bool,
 }
 
 /// How far the store is in giving memory back.
@@ -119,7 +117,7 @@ impl Store {
     pub fn build(blueprint: Blueprint, seed: u64) -> Result<Self, SetupError> {
         let mapping = memory::anonymous(blueprint.mapping_size()?)?;
         let mut store = Self::build_in(mapping, blueprint, seed)?;
-        store.is_private = true;
+        store.table.is_private = true;
         Ok(store)
     }
 
@@ -162,7 +160,6 @@ impl Store {
             keyspaces: Default::default(),
             snapshot: None,
             trace: None,
-            is_private: false,
         })
     }
 

@@ -51,7 +51,7 @@ impl Store {
             Bitmap::new(shape.slots as usize + 1)?,
             Bitmap::new(shape.slots as usize + 1)?,
         );
-        self.table.clear(self.is_private);
+        self.table.clear();
         (self.snapshot, self.keyspaces, self.sweep) = Default::default();
         self.counts = Usage {
             replacements: self.counts.replacements,

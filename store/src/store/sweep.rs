@@ -114,7 +114,7 @@ impl Store {
             self.free.release_tail();
             self.owners.release_from(extent);
             self.victims.release_from(extent);
-            if self.is_private {
+            if self.table.is_private {
                 self.table.release_from(extent);
             }
         }

@@ -23,7 +23,7 @@ impl Table {
     fn has_key(&self, record: &Record, key: Key<'_>) -> bool {
         match self.shape.spill(key.bytes.len()) {
             0 => record.has_key(key, |number| self.chunks.get(number)),
-            _ => record.head() == key.head() && self.spilled(record) == key.spilled(),
+            _ => record.has_head(key.head()) && self.spilled(record) == key.spilled(),
         }
     }
 

@@ -153,10 +153,27 @@ impl Record {
         self.may_have(key.hash) && key.bytes.len() == self.key_len()
     }
 
+    /// Whether its key begins with these 20 bytes or fewer. It compares words that overlap, since a
+    /// call of `memcmp` would take longer than the rest of a look-up.
+    #[inline]
+    pub(crate) fn has_head(&self, head: &[u8]) -> bool {
+        const { assert!(Self::WHOLE_KEY <= 3 * 8) };
+        let own = &bytes_of(&self.key)[..head.len()];
+        match head.len().checked_sub(8) {
+            Some(last) => {
+                [0, last / 2, last].map(|at| own[at..at + 8] == head[at..at + 8]) == [true; 3]
+            }
+            None => own == head,
+        }
+    }
+
     /// Whether a record that resembles `key`, and does not spill, has it.
     #[inline]
     pub(crate) fn has_key(&self, key: Key<'_>, chunk_at: impl Fn(u32) -> Option<Chunk>) -> bool {
         let mut key = key.bytes;
+        if key.len() <= Self::WHOLE_KEY {
+            return self.has_head(key);
+        }
         self.visit_key(chunk_at, |piece| {
             key.strip_prefix(piece).map(|rest| key = rest).is_some()
         })

@@ -11,7 +11,7 @@ use std::{
 
 use crate::{
     Database, Entry, Geometry, Lease,
-    memory::{Atomic, Plain, Section, View},
+    memory::{Atomic, Plain, Section, View, first_lines},
 };
 
 /// The first bytes of a store's mapping, in every version.
@@ -149,12 +149,11 @@ impl Record {
         Entry(self.first)
     }
 
-    /// An offset in each of the first cache lines of its entries. The processor fetches the rest
-    /// by itself.
+    /// An offset in each of the first cache lines of its entries.
     #[inline]
     pub(crate) fn first_lines(&self, shape: &Shape) -> [usize; 3] {
-        let last = (shape.spill(self.key_len()) + self.size as usize).clamp(1, 129) - 1;
-        [0, last / 2, last].map(|within| shape.geometry.offset_of(self.first()) + within)
+        first_lines(shape.spill(self.key_len()) + self.size as usize)
+            .map(|within| shape.geometry.offset_of(self.first()) + within)
     }
 }
 

@@ -52,9 +52,11 @@ pub(crate) struct Table {
     key_bytes: u64,
     /// Room to put a chunked key together in.
     long_key: Vec<u8>,
+    /// Whether the mapping is this process's alone, and so has no readers.
+    pub(crate) is_private: bool,
 }
 
-/// An open change to a stripe, or `None` inside another change to the same stripe.
+/// An open change to a stripe. It is `None` inside another to the same stripe, or with no readers.
 #[must_use = "readers of the stripe wait until the change is closed"]
 pub(crate) struct Change(Option<usize>);
 
@@ -78,6 +80,7 @@ impl Table {
             len: 0,
             key_bytes: 0,
             long_key: Vec::new(),
+            is_private: false,
         };
         let header = table.header();
         header.version.store(VERSION, Relaxed);
@@ -98,8 +101,9 @@ impl Table {
         &self.header[0]
     }
 
-    /// Removes every record. If the mapping `is_private`, its pages go back to the system.
-    pub(crate) fn clear(&mut self, is_private: bool) {
+    /// Removes every record. If the mapping is private, its pages go back to the system.
+    pub(crate) fn clear(&mut self) {
+        let is_private = self.is_private;
         let changes = Vec::from_iter((0..self.sequences.len()).map(|stripe| self.open(stripe)));
         let (slots, buckets) = (
             self.header().slots.load(Relaxed) as usize + 1,
@@ -275,6 +279,9 @@ impl Table {
 
     #[inline]
     pub(crate) fn open(&self, stripe: usize) -> Change {
+        if self.is_private {
+            return Change(None);
+        }
         let sequence = &self.sequences[stripe];
         let count = sequence.load(Relaxed);
         if count % 2 == 1 {

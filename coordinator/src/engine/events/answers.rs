@@ -93,7 +93,7 @@ impl Engine {
         )
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn resolve(
         &mut self,
         member: MemberId,

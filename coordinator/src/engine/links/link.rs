@@ -127,7 +127,7 @@ impl Link {
 
     /// Adds an instruction, which is part of a larger request if it comes `mid_request`. Gives the
     /// memory that it takes.
-    #[inline]
+    #[inline(always)]
     pub fn push(
         &mut self,
         (time, mid_request): (Time, bool),
@@ -229,7 +229,7 @@ impl Link {
     }
 
     /// Takes the operation that the next answer is for.
-    #[inline]
+    #[inline(always)]
     pub fn answered(&mut self) -> Option<Pending> {
         let pending = self.pending.pop_front()?;
         if self.next_deferrable().is_some() {

@@ -188,7 +188,7 @@ impl Links {
     }
 
     /// Adds an instruction to the member's batch. False if it is not attached.
-    #[inline]
+    #[inline(always)]
     pub fn send(
         &mut self,
         member: MemberId,
@@ -202,7 +202,7 @@ impl Links {
     }
 
     /// As [`Self::send`], but it leaves only with the next batch or tick.
-    #[inline]
+    #[inline(always)]
     pub fn send_later(
         &mut self,
         member: MemberId,
@@ -296,7 +296,7 @@ impl Links {
     }
 
     /// The operation that the member's next answer is for.
-    #[inline]
+    #[inline(always)]
     pub fn answered(&mut self, member: MemberId) -> Option<Pending> {
         let pending = self.get_mut(member)?.answered()?;
         self.held_bytes -= pending.bytes as usize + size_of::<Pending>();

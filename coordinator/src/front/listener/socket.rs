@@ -31,6 +31,8 @@ type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 pub struct Socket {
     stream: Stream,
     pub peer: Arc<Peer>,
+    /// Whether anything asks `peer` about input, or can drop it.
+    is_watched: bool,
     probation: Option<Pin<Box<Sleep>>>,
     /// What it has read since it last had to wait, if it is paced.
     burst: Option<usize>,
@@ -43,6 +45,7 @@ impl Socket {
             stream,
             probation: peer.is_beyond.map(|_| Box::pin(sleep(PROBATION))),
             peer,
+            is_watched: true,
             burst: None,
             place,
         }
@@ -57,9 +60,17 @@ impl Socket {
         }
     }
 
+    /// For a front that watches its clients by itself. That saves a cache miss at each read.
+    pub fn unwatched(self) -> Self {
+        Self {
+            is_watched: false,
+            ..self
+        }
+    }
+
     #[inline]
     fn unless_dropped<T>(&self, polled: Poll<io::Result<T>>, cx: &Context) -> Poll<io::Result<T>> {
-        if polled.is_pending() {
+        if self.is_watched && polled.is_pending() {
             self.peer.check(cx.waker())?;
         }
         polled
@@ -92,7 +103,7 @@ impl AsyncRead for Socket {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let this = &mut *self;
-        if this.peer.is_instance() {
+        if this.is_watched && this.peer.is_instance() {
             this.place.probation = None;
         } else {
             if (this.probation.as_mut()).is_some_and(|end| end.as_mut().poll(cx).is_ready()) {
@@ -106,7 +117,7 @@ impl AsyncRead for Socket {
         let before = buffer.filled().len();
         let polled = Pin::new(&mut this.stream).poll_read(cx, buffer);
         let read = buffer.filled().len() - before;
-        if read > 0 {
+        if this.is_watched && read > 0 {
             this.peer.note_input();
         }
         this.burst = this

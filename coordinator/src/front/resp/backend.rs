@@ -12,6 +12,7 @@ use redistinto_proto::{
     wire::{Action, Answer},
 };
 use redistinto_store::{CacheCounters, Database};
+use smallvec::SmallVec;
 
 use super::{
     clients::Presence,
@@ -27,9 +28,12 @@ use crate::{
     settings::Settings,
 };
 
+/// A batch of up to so many requests takes no memory from the heap.
+pub const USUAL_BATCH: usize = 16;
+
 /// The commands of a run of requests.
 pub struct Batch<'a> {
-    commands: Vec<Command<'a>>,
+    commands: SmallVec<[Command<'a>; USUAL_BATCH]>,
     fingerprinter: Fingerprinter,
     longest_lifetime: i64,
     pub entry_size: u32,
@@ -47,7 +51,7 @@ impl<'a> Batch<'a> {
     /// An empty one like it.
     pub fn another<'b>(&self) -> Batch<'b> {
         Batch {
-            commands: Vec::new(),
+            commands: SmallVec::new(),
             ..*self
         }
     }
@@ -63,13 +67,13 @@ impl<'a> Batch<'a> {
         &mut self.commands[place]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, key: &'a [u8], action: Action<'a>) {
         self.push_timed(key, action, false);
     }
 
     /// If it is `relative`, the deadline that it sets or asks for counts from when it runs.
-    #[inline]
+    #[inline(always)]
     pub fn push_timed(&mut self, key: &'a [u8], action: Action<'a>, relative: bool) {
         let mut command = self.fingerprinter.command_in(self.database, key, action);
         (command.track, command.relative) = (self.track, relative);
@@ -192,9 +196,9 @@ impl Backend {
     }
 
     #[inline]
-    pub fn batch<'a>(&self, capacity: usize, profile: &Profile) -> Batch<'a> {
+    pub fn batch<'a>(&self, profile: &Profile) -> Batch<'a> {
         Batch {
-            commands: Vec::with_capacity(capacity),
+            commands: SmallVec::new(),
             fingerprinter: self.session.cluster.fingerprinter,
             longest_lifetime: self.longest_lifetime,
             entry_size: self.config().entry_size as u32,
@@ -284,7 +288,7 @@ impl Backend {
 
     /// `None` if it has to wait. One answer follows a success.
     pub fn watch(&self, keys: &[&[u8]], profile: &Profile) -> Option<Result<(), Error>> {
-        let mut questions = self.batch(keys.len(), profile);
+        let mut questions = self.batch(profile);
         (keys.iter()).for_each(|key| questions.push(key, Action::Deadline));
         let (id, mut turn) = (self.session.id, self.session.cluster.turn());
         (turn.admits(id, &questions.commands)).then(|| turn.watch(id, &questions.commands))

@@ -3,9 +3,10 @@
 use std::{ops::Range, sync::atomic::Ordering::Relaxed, task::Waker, time::Duration};
 
 use redistinto_proto::Error;
+use smallvec::SmallVec;
 
 use super::{
-    backend::{Backend, Batch},
+    backend::{Backend, Batch, USUAL_BATCH},
     codec::{
         output::wording,
         parser::{self, Bounds, Malformed, Parser},
@@ -42,8 +43,8 @@ enum Held<'a> {
     Malformed(Malformed),
 }
 
-/// A request of a batch: its reply's shape, and where it ends in the input.
-type Step = (Shape, usize);
+/// The requests of a batch: each reply's shape, and where the request ends in the input.
+type Steps = SmallVec<[(Shape, usize); USUAL_BATCH]>;
 
 /// How far a client got.
 pub struct Progress {
@@ -170,9 +171,8 @@ impl Client {
                 again,
             };
         }
-        let expected = input.len().div_ceil(32).min(16);
-        let mut batch = self.state.backend.batch(expected, &self.state.profile);
-        let mut steps = Vec::with_capacity(expected);
+        let mut batch = self.state.backend.batch(&self.state.profile);
+        let mut steps = Steps::new();
         let held = match input {
             [] => None,
             _ => self.read_batch(input, &mut batch, &mut steps),
@@ -194,7 +194,7 @@ impl Client {
             let mut activity = backend.presence.activity.lock();
             (activity.command, activity.at) = (self.command, backend.now.monotonic);
         }
-        for (shape, end) in steps.into_iter().take(submitted) {
+        for (shape, end) in steps.drain(..submitted) {
             replies.expect(shape);
             used = end;
         }
@@ -279,7 +279,7 @@ impl Client {
         &mut self,
         input: &'a [u8],
         batch: &mut Batch<'a>,
-        steps: &mut Vec<Step>,
+        steps: &mut Steps,
     ) -> Option<(Held<'a>, usize)> {
         let (bounds, mut start, mut words) = (self.bounds(), 0, Vec::with_capacity(8));
         while steps.len() < self.batch_size && batch.len() < MANY_WORDS {

@@ -10,6 +10,7 @@ use std::{
     time::Duration,
 };
 
+use redistinto_store::prefetch;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     task::yield_now,
@@ -79,6 +80,8 @@ pub async fn converse<S: AsyncRead + AsyncWrite + Unpin>(
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
     fn poll(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        prefetch(&self.client.state.backend.presence.is_killed);
+        self.client.state.replies.warm();
         loop {
             spare::lend(&mut self.input, &mut self.client.state.replies);
             let served = self.serve(cx);

@@ -66,8 +66,8 @@ pub async fn serve(mut listener: Listener, node: Node) {
     }
 }
 
-async fn answer(mut socket: Socket, shared: Arc<Shared>, node: Node, cluster: Arc<Cluster>) {
-    let peer = socket.peer.address;
+async fn answer(socket: Socket, shared: Arc<Shared>, node: Node, cluster: Arc<Cluster>) {
+    let (peer, mut socket) = (socket.peer.address, socket.unwatched());
     if converse(&mut socket, &peer, &shared, &node, &cluster)
         .await
         .is_ok()

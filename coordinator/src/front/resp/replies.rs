@@ -4,7 +4,7 @@ use std::{borrow::Cow, collections::VecDeque};
 
 use bytes::Bytes;
 use redistinto_proto::wire::{Answer, Pick};
-use redistinto_store::{Database, Store};
+use redistinto_store::{Database, Store, prefetch};
 
 use super::codec::output::{Output, wording};
 use crate::model::{footprint, rewind, trim};
@@ -170,6 +170,16 @@ impl Replies {
         self.shapes.push_back(shape);
     }
 
+    /// Starts loading the next replies' shapes, which other connections have pushed out of the cache.
+    #[inline]
+    pub fn warm(&self) {
+        self.shapes
+            .iter()
+            .take(16)
+            .step_by(2)
+            .for_each(|shape| prefetch(shape));
+    }
+
     /// How many replies are not written yet.
     pub fn owed(&self) -> usize {
         self.shapes.len() + usize::from(self.awaits_job)
@@ -261,7 +271,7 @@ fn keyspace(figures: impl Iterator<Item = i64>) -> String {
     text
 }
 
-#[inline]
+#[inline(always)]
 fn write_single(output: &mut Output, shape: Shape, answer: Answer) {
     match (shape, answer) {
         (_, failed @ Answer::Failed(_)) => plain(output, failed),
@@ -292,12 +302,12 @@ fn write_single(output: &mut Output, shape: Shape, answer: Answer) {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn plain(output: &mut Output, answer: Answer) {
     match answer {
         Answer::Missing => output.nil(),
         Answer::Number(number) => output.integer(number),
-        Answer::Value(value) => output.bulk(value.data),
+        Answer::Value(value) => output.bulk(&value.data),
         Answer::Keys(page) => {
             output.array(page.keys.len());
             output.bulks(page.keys);

@@ -35,7 +35,7 @@ impl<'r, 'a> Request<'r, 'a> {
     }
 
     /// One action, on the key that comes first.
-    #[inline]
+    #[inline(always)]
     pub fn on_key(self, action: Action<'a>, shape: Shape) -> Reply {
         self.batch.push(self.arguments[0], action);
         Ok(shape)

@@ -108,7 +108,7 @@ pub fn enqueue(state: &mut ClientState, spec: &Spec, words: &[&[u8]]) -> Reply {
         return Err("ERR Command not allowed inside a transaction".into());
     }
     let (backend, transaction) = (&state.backend, state.transaction.get_or_insert_default());
-    let mut batch = backend.batch(1, &state.profile);
+    let mut batch = backend.batch(&state.profile);
     let request = Request::new(spec.name, &words[1..], &mut batch);
     // What the handler itself refuses is told by EXEC, as on Redis.
     match spec.handler {
@@ -165,7 +165,7 @@ pub fn submit<'a>(
         return gate(state, requests, is_exec);
     }
     let mut profile = state.profile.clone();
-    let (mut batch, mut bytes) = (state.backend.batch(0, &profile), 0);
+    let (mut batch, mut bytes) = (state.backend.batch(&profile), 0);
     let mut shapes = Vec::from_iter(is_exec.then_some(Shape::Transaction(requests.len())));
     for (spec, arguments) in requests {
         let (request, was_resp3) = (

@@ -51,7 +51,7 @@ pub fn plan(
     let (mut steps, mut bytes) = (Vec::with_capacity(gated.requests.len()), 0);
     for words in gated.requests {
         let borrowed = Vec::from_iter(words.iter().map(|word| &**word));
-        let mut batch = backend.batch(1, profile);
+        let mut batch = backend.batch(profile);
         let (database, resp3) = (profile.database, profile.resp3);
         let task = read(&borrowed, &mut batch, profile, backend);
         let keyed = batch
@@ -59,6 +59,7 @@ pub fn plan(
             .iter()
             .filter(|it| it.op.action.traits().scope != Scope::Store);
         keyed.for_each(|command| scratch.declare(command));
+        drop(batch);
         if let Task::Reply(reply) = &task {
             bytes += reply.capacity();
             commands::check_size(backend, bytes, bytes)?;

@@ -149,7 +149,7 @@ impl Runner {
                 until: backend.now.monotonic + QUICK_TIME,
                 looks: QUICK_LOOKS,
             },
-            batch: backend.batch(0, &Profile::default()),
+            batch: backend.batch(&Profile::default()),
             read_only: false,
             lua_memory: QUICK_BYTES,
             may_grow: true,
