@@ -1,6 +1,11 @@
 //! All memory that clients cause is charged to `--max-queued-bytes`, and none of them hangs.
 
-use std::{io::Write, net::TcpStream, thread};
+use std::{
+    io::Write,
+    net::TcpStream,
+    thread,
+    time::{Duration, Instant},
+};
 
 use futures_util::{StreamExt, future::join_all, stream};
 use redistinto_client::{Code, Error};
@@ -101,6 +106,64 @@ fn past_the_budget_such_a_pipeline_is_refused_and_no_transaction_is_torn() {
             .run("SET torn 1; EXEC; GET torn")
             .ends_with("previous errors.; nil")
     );
+}
+
+/// Leaves more of a reply unread than the sockets take, though not so much that no request runs.
+fn back_up_output(client: &mut Resp) {
+    client
+        .call(&["SET", "large", &"x".repeat(5 << 20)])
+        .unwrap();
+    client.send("GET large\r\n").unwrap();
+    client.socket().peek(&mut [0]).unwrap();
+}
+
+fn more_than_the_budget() -> Vec<u8> {
+    Resp::encode(&["SET", "k", &"x".repeat(10_000)]).repeat(3000)
+}
+
+#[test]
+fn a_transaction_that_is_refused_unread_does_not_end_an_earlier_ones_watch() {
+    let Some(mut tight) = Tight::start(2) else {
+        return;
+    };
+    let [mut client, mut slow] = [tight.resp(), tight.resp()];
+    assert_eq!(client.run("SET frozen 0; WATCH watched"), "+OK; +OK");
+    back_up_output(&mut client);
+    tight.cluster.instance("a").freeze();
+    let set = "return redis.call('SET', KEYS[1], ARGV[1])";
+    slow.send(Resp::encode(&[
+        "EVAL", set, "2", "watched", "frozen", "theirs",
+    ]))
+    .unwrap();
+    tight.cluster.ok("admin scripts");
+    let script = Resp::encode(&["EVAL", set, "1", "watched", "mine"]);
+    client
+        .send([b"MULTI\r\n", &script[..], b"EXEC\r\nMULTI\r\nEXEC\r\n"].concat())
+        .unwrap();
+    // This times out unless the coordinator refuses the requests, and so reads them all.
+    client
+        .socket()
+        .set_write_timeout(Some(Duration::from_secs(1)))
+        .unwrap();
+    let _ = client.send(more_than_the_budget());
+    tight.cluster.instance("a").thaw();
+    assert_eq!(replies(&mut client, 4)[1..], ["+OK", "+QUEUED", "nil"]);
+    assert_eq!(slow.read().unwrap().to_string(), "+OK");
+    drop(client);
+}
+
+#[test]
+fn a_wait_that_is_refused_leaves_the_next_its_whole_time() {
+    let Some(tight) = Tight::start(1) else { return };
+    let mut client = tight.resp();
+    back_up_output(&mut client);
+    client
+        .send([b"WAIT 1 0\r\n", &more_than_the_budget()[..]].concat())
+        .unwrap();
+    replies(&mut client, 3002);
+    let began = Instant::now();
+    assert_eq!(client.run("WAIT 1 300"), ":0");
+    assert!(began.elapsed() >= Duration::from_millis(290));
 }
 
 #[test]

@@ -116,8 +116,12 @@ impl Client {
     }
 
     /// From now on requests go to [`Self::shed`], until the client has caught up with its replies.
+    ///
+    /// A job has to end first, since a request that is refused can end the watch that it relies on.
     pub fn begin_shedding(&mut self, error: &Error) {
-        self.shedding = Some((wording(error), 0));
+        if self.job.is_none() {
+            (self.shedding, self.state.waits_until) = (Some((wording(error), 0)), None);
+        }
     }
 
     /// Refuses the whole requests in `input`, and gives their bytes. The refusals are only counted
