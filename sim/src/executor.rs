@@ -7,6 +7,7 @@ use std::{
     cell::RefCell,
     collections::BTreeMap,
     future::poll_fn,
+    panic::{catch_unwind, resume_unwind},
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, Wake, Waker},
@@ -106,10 +107,15 @@ thread_local! {
 
 /// Runs `main` and the tasks that it spawns, until `main` ends.
 pub fn run(seed: u64, main: impl Future<Output = ()> + 'static) {
-    // The last run's tasks are left if it panicked.
-    drop(STATE.with_borrow_mut(|state| std::mem::take(&mut state.tasks)));
     STATE.set(State::new(seed));
     spawn(main);
+    let outcome = catch_unwind(poll_until_main_ends);
+    // Tasks use the state as they are dropped, so none may be left for the end of the thread.
+    drop(STATE.with_borrow_mut(|state| std::mem::take(&mut state.tasks)));
+    outcome.unwrap_or_else(|panic| resume_unwind(panic));
+}
+
+fn poll_until_main_ends() {
     while STATE.with_borrow(|state| state.tasks.contains_key(&1)) {
         let Some((id, mut future, waker)) = STATE.with_borrow_mut(State::next_task) else {
             continue;
@@ -123,7 +129,6 @@ pub fn run(seed: u64, main: impl Future<Output = ()> + 'static) {
             _ => state.tasks.remove(&id).and(None).or(Some(future)),
         });
     }
-    drop(STATE.with_borrow_mut(|state| std::mem::take(&mut state.tasks)));
 }
 
 /// Starts a task that no fault touches.
@@ -230,5 +235,27 @@ pub async fn timeout<F: Future>(limit: Duration, work: F) -> Option<F::Output> {
         biased;
         done = work => Some(done),
         () = sleep(limit) => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::rc::Rc;
+
+    use super::*;
+
+    #[test]
+    fn a_run_that_panics_leaves_no_task() {
+        let witness = Rc::new(());
+        let held = witness.clone();
+        let main = async move {
+            spawn(async move {
+                let _held = held;
+                std::future::pending::<()>().await;
+            });
+            panic!("a broken rule");
+        };
+        assert!(catch_unwind(std::panic::AssertUnwindSafe(|| run(0, main))).is_err());
+        assert_eq!(Rc::strong_count(&witness), 1);
     }
 }

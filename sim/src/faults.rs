@@ -16,6 +16,9 @@ use crate::{
 
 const ROUNDS: usize = 4;
 
+/// Long enough for a leader's lease to end, and for a standby to serve.
+const TAKEOVER: Duration = Duration::from_secs(3);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     KillInstance,
@@ -72,8 +75,11 @@ pub async fn inject(world: &Rc<World>) {
         sleep(Duration::from_millis(rng.u64(300..1500))).await;
         let mut over = now();
         for _ in 0..rng.usize(1..10) {
-            let length = timeout.mul_f64(pick(&mut rng, [0.2, 1.0, 3.0, 3.0, 7.0]) * rng.f64());
+            let mut length = timeout.mul_f64(pick(&mut rng, [0.2, 1.0, 3.0, 3.0, 7.0]) * rng.f64());
             let kind = mix.choose(&mut rng);
+            if kind == FreezeCoordinator && world.coordinators.len() > 1 && rng.bool() {
+                length += TAKEOVER;
+            }
             over = over.max(strike(world, kind, length));
             if kind.keeps_an_instance_down() && rng.f64() < share_followed {
                 over = over.max(follow_with_a_crash(world, length, &mut rng).await);

@@ -84,6 +84,9 @@ async fn play(world: Rc<World>) -> Result<(), Violation> {
     );
     users
         .extend((10..rng().usize(10..=13)).map(|id| scripts::run(id, world.clone()).boxed_local()));
+    if world.coordinators.len() > 1 {
+        users.push(applications::run_impatiently(3, world.clone(), habits.clone()).boxed_local());
+    }
     if world.around.setup.replaceable == 0 && rng().bool() {
         users.push(renamer::run(world.clone()).boxed_local());
     }

@@ -16,7 +16,8 @@ use super::{
 use crate::history::{Call, Outcome, Span};
 
 /// Many writes in doubt at once can be ordered in too many ways. A key is then judged only so far.
-const MAX_STATES: usize = 300_000;
+/// Each state that is reached counts once for every operation that is open.
+const MAX_WORK: usize = 5_000_000;
 
 /// Steps that take effect at one moment in `span`.
 pub struct Operation<'a> {
@@ -104,7 +105,7 @@ struct Search<'a> {
     open: Vec<usize>,
     licences: Vec<Licence>,
     states: States,
-    explored: usize,
+    work: usize,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -140,7 +141,7 @@ pub fn search<'a>(
         open: Vec::new(),
         licences: Vec::new(),
         states: States::default(),
-        explored: 0,
+        work: 0,
     };
     search.states.add(State {
         model: Model::new(timeline.setup.shard_count()),
@@ -155,7 +156,7 @@ pub fn search<'a>(
             timeline.setup.replaceable,
         );
         match event {
-            _ if search.explored > MAX_STATES => return Ok(false),
+            _ if search.work > MAX_WORK => return Ok(false),
             Event::Grant(index) => search.licences.push(licences[index].1),
             Event::Begin(index) => search.open.push(index),
             Event::End(index) => search
@@ -171,10 +172,9 @@ impl Search<'_> {
     /// Adds all the states that can be reached now.
     fn explore(&mut self, clock: u64, replaceable: usize) {
         self.states.take().for_each(|state| self.reach(state));
-        while self.explored <= MAX_STATES
+        while self.work <= MAX_WORK
             && let Some(state) = self.states.next_unexplored()
         {
-            self.explored += 1;
             for model in state.model.drift(&self.licences, clock, replaceable) {
                 let (certain, doubtful) = (state.certain.clone(), state.doubtful.clone());
                 self.reach(State {
@@ -199,6 +199,7 @@ impl Search<'_> {
 
     /// A read that fits changes nothing, so no order is lost by taking it at once.
     fn reach(&mut self, mut state: State) {
+        self.work += 1 + self.open.len();
         let fits = |index: &usize| {
             let read = &self.operations[*index];
             read.only_reads()

@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::redis::{Command, Connection, Reply, outcomes};
 use crate::{
-    executor::{now, rng, sleep, some_time},
+    executor::{now, rng, sleep, some_time, timeout},
     history::{Action, Key, Lifetime, Outcome, Text},
     setup::{DATABASES, GROUP, KEYS, Mix, pick, place_of},
     world::World,
@@ -76,12 +76,7 @@ struct Application {
 }
 
 pub async fn run(client: usize, world: Rc<World>, habits: Rc<Habits>) {
-    let (connection, rng) = (Connection::new(client, &world), rng());
-    let mut application = Application {
-        connection,
-        habits,
-        rng,
-    };
+    let mut application = Application::new(client, &world, habits);
     while !world.is_closing.get() {
         application.connection.connect().await;
         application.request(&world).await;
@@ -89,7 +84,28 @@ pub async fn run(client: usize, world: Rc<World>, habits: Rc<Habits>) {
     }
 }
 
+/// A client that connects anew for each request, and soon gives up on a coordinator that is silent.
+/// So it reaches a new leader while the others wait for the old one.
+pub async fn run_impatiently(client: usize, world: Rc<World>, habits: Rc<Habits>) {
+    while !world.is_closing.get() {
+        let mut application = Application::new(client, &world, habits.clone());
+        let connected = timeout(LONGEST_PAUSE / 3, application.connection.connect()).await;
+        if connected.is_some() {
+            application.request(&world).await;
+            sleep(some_time(LONGEST_PAUSE)).await;
+        }
+    }
+}
+
 impl Application {
+    fn new(client: usize, world: &Rc<World>, habits: Rc<Habits>) -> Self {
+        Self {
+            connection: Connection::new(client, world),
+            habits,
+            rng: rng(),
+        }
+    }
+
     async fn request(&mut self, world: &World) {
         let commands = match self.habits.requests.choose(&mut self.rng) {
             Request::Single => self.commands(1),

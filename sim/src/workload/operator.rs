@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, rc::Rc, time::Duration};
 
+use futures_util::future::{FutureExt, join};
 use redistinto_proto::{
     Error,
     wire::{Change, Changes},
@@ -63,8 +64,16 @@ pub async fn run(world: Rc<World>) {
                         Order::Drain => _ = cluster.drain(name).await,
                         _ => _ = cluster.rebalance(|_, _| ()).await,
                     });
-                moving.await;
-                (world.around.history.borrow_mut().drains).push(Span::new(began, now()));
+                let moving = moving.map(|_| {
+                    (world.around.history.borrow_mut().drains).push(Span::new(began, now()))
+                });
+                let backing_up = async {
+                    if rng.bool() {
+                        sleep(some_time(Duration::from_millis(50))).await;
+                        back_up(&world).await;
+                    }
+                };
+                join(moving, backing_up).await;
             }
         }
         sleep(Duration::from_millis(rng.u64(20..1500))).await;
